@@ -1,0 +1,67 @@
+"""Input checks: an error for concrete values, a NaN for traced ones."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of `values` is known only when the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def hyperparameter(
+    name: str, value: Any, rule: str, holds: Callable[[Any], Any]
+) -> float | jax.Array:
+    """Returns `value` as a real scalar, which is NaN if it is traced and breaks the rule."""
+    is_number = isinstance(value, int | float | np.ndarray | np.generic | jax.Array)
+    if not is_number or isinstance(value, bool | np.bool_ | str):
+        raise TypeError(f"`{name}` must be a number, got {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"`{name}` must be a scalar, got shape {np.shape(value)}. Use jax.vmap for a sweep."
+        )
+    # `optax.inject_hyperparams` makes every hyperparameter complex if the parameters are.
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        return jnp.where(holds(traced.real) & (traced.imag == 0), traced.real, jnp.nan)
+    number = complex(np.asarray(value).item())
+    if number.imag or not holds(number.real):
+        raise ValueError(f"`{name}` must be {rule}, got {value}.")
+    return number.real
+
+
+def non_negative(name: str, value: Any) -> float | jax.Array:
+    """Checks a hyperparameter that must be finite and at least 0."""
+    return hyperparameter(name, value, "finite and at least 0", lambda v: (v >= 0) & (v < np.inf))
+
+
+def count(name: str, value: Any, minimum: int = 0) -> int:
+    """Checks a concrete integer."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a concrete integer, got {value!r}.") from None
+    if number < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {number}.")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """Checks an on/off option."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def transformation(name: str, value: Any) -> None:
+    """Checks that `value` is an optimizer, and not, say, the function that makes one."""
+    if not (hasattr(value, "init") and hasattr(value, "update")):
+        raise TypeError(
+            f"`{name}` must be an optax.GradientTransformation, such as optax.adam(1e-3), "
+            f"got {value!r}."
+        )

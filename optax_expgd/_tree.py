@@ -1,0 +1,111 @@
+"""Pytree arithmetic that neither overflows nor changes a leaf's dtype."""
+
+import functools
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+# Up to this many entries, a second pass costs less than deciding whether to take it.
+_SMALL_TREE = 64
+
+
+def scalar_dtype(tree: chex.ArrayTree) -> np.dtype:
+    """The real dtype, float32 or wider, that holds scalars derived from `tree`."""
+    bits = max((jnp.finfo(dtype).bits for dtype in _float_dtypes(tree)), default=32)
+    return np.dtype(np.float64 if bits > 32 else np.float32)
+
+
+def resolution(tree: chex.ArrayTree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    dtypes = _float_dtypes(tree) or [np.dtype(np.float32)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def _float_dtypes(tree: chex.ArrayTree) -> list[np.dtype]:
+    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
+    return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+
+
+def norm(tree: chex.ArrayTree) -> jax.Array:
+    """The global 2-norm, at any scale. It is finite exactly when every entry is."""
+    dtype = scalar_dtype(tree)
+    parts = []
+    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return _norm(dtype, parts)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _norm(dtype: np.dtype, parts: list[jax.Array]) -> jax.Array:
+    info = jnp.finfo(dtype)
+    # XLA turns (c*x)*(c*x) into (c*c)*(x*x) for a constant c, which can overflow.
+    parts = jax.lax.optimization_barrier(parts)
+
+    def sum_squares(factor: chex.Numeric) -> jax.Array:
+        sums = (jnp.sum(jnp.square(part.astype(dtype) * factor)) for part in parts)
+        return sum(sums, jnp.zeros((), dtype))
+
+    # One fixed power of two brings any sum that is out of range back, and rounds nothing.
+    shift = dtype.type(2.0 ** (info.maxexp * 5 // 8))
+    total = sum_squares(1)
+    factor = jnp.where(total > info.max, 1 / shift, jnp.where(total < info.tiny**0.5, shift, 1))
+    if sum(part.size for part in parts) <= _SMALL_TREE:
+        total = sum_squares(factor)
+    else:
+        # Under vmap, a `cond` would always run; this loop runs only if some lane needs it.
+        _, total = jax.lax.while_loop(
+            lambda carry: carry[0],
+            lambda carry: (~carry[0], sum_squares(factor)),
+            (factor != 1, total),
+        )
+    return jnp.where(jnp.isfinite(total), jnp.minimum(jnp.sqrt(total) / factor, info.max), total)
+
+
+@_norm.defjvp
+def _norm_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    length = _norm(dtype, *primals)
+    divisor = jnp.where(length > 0, length, 1)
+    terms = (
+        jnp.sum(part / divisor * tangent)
+        for part, tangent in zip(*primals, *tangents, strict=True)
+        if tangent.dtype != jax.dtypes.float0
+    )
+    return length, sum(terms, jnp.zeros((), dtype))
+
+
+def scale(factor: jax.Array, tree: chex.ArrayTree) -> chex.ArrayTree:
+    """Multiplies each leaf by a real scalar, saturating where a finite entry would overflow."""
+
+    def scale_leaf(leaf: jax.Array) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            return jax.lax.complex(scale_leaf(leaf.real), scale_leaf(leaf.imag))
+        dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else factor.dtype
+        wide = max(factor.dtype, scalar_dtype(leaf))
+        limit = float(jnp.finfo(dtype).max)
+        product = leaf.astype(wide) * factor.astype(wide)
+        saturated = jnp.clip(product, -limit, limit)
+        return jnp.where(jnp.isfinite(leaf), saturated, product).astype(dtype)
+
+    return jax.tree.map(scale_leaf, tree)
+
+
+def own_gradient(updates: optax.Updates, grad: optax.Updates | None) -> optax.Updates:
+    """The gradient that a transformation should test: `grad` if given, else `updates`.
+
+    `optax.masked` and `optax.partition` hand on `grad` whole. Leaves that belong to another
+    group need not shrink as this one converges, so they are dropped.
+    """
+    if grad is None:
+        return updates
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if not any(map(is_masked, jax.tree.leaves(updates, is_leaf=is_masked))):
+        return grad
+    return jax.tree.map(lambda u, g: u if is_masked(u) else g, updates, grad, is_leaf=is_masked)
