@@ -103,9 +103,3 @@ class Objective:
 
     def value(self, x: chex.ArrayTree) -> jax.Array:
         return self.value_and_aux(x)[0]
-
-    def evaluate(self, x: chex.ArrayTree) -> tuple[jax.Array, chex.ArrayTree, Any]:
-        """The value, the direction of steepest ascent, and the auxiliary output."""
-        (value, aux), grad = jax.value_and_grad(self.value_and_aux, has_aux=True)(x)
-        # For complex parameters, JAX's gradient is the conjugate of that direction.
-        return value, jax.tree.map(jnp.conj, grad), aux

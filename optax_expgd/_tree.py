@@ -102,10 +102,21 @@ def own_gradient(updates: optax.Updates, grad: optax.Updates | None) -> optax.Up
     """
     if grad is None:
         return updates
+    if not find(optax.MaskedNode, updates):
+        return grad
 
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    if not any(map(is_masked, jax.tree.leaves(updates, is_leaf=is_masked))):
-        return grad
     return jax.tree.map(lambda u, g: u if is_masked(u) else g, updates, grad, is_leaf=is_masked)
+
+
+def find(kind: type, tree: Any) -> list[Any]:
+    """The nodes of type `kind` anywhere in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def where(condition: jax.Array, first: Any, second: Any) -> Any:
+    """Chooses between two trees of one structure, without branching."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

@@ -1,0 +1,223 @@
+"""A variant with no learning rate."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd import _tree
+
+_FIRST_STEP = 1e-6  # Length of the first step, relative to 1 + |x0|.
+_GROWTH = 4.0  # Growth per step while nothing limits it.
+_MEMORY = 4  # Steps for which the smallest short step size is remembered.
+_COOLDOWN = 3  # Steps after a restart in which the radius may not grow.
+_MARGIN = 4.0  # Safety factor on every estimate of the rounding in a value.
+
+
+class AutoExpGDState(NamedTuple):
+    """State of `auto_expgd`: eight scalars, which are always finite.
+
+    Attributes:
+        last_norm: The previous gradient norm; 0 if there is no step to learn from.
+        last_value: The previous value; the largest float if there was none.
+        step_size: The previous step size.
+        radius: The longest step allowed.
+        short_step: The smallest recent short step size.
+        short_age: Steps since `short_step` was set (int32).
+        cooldown: Steps until the radius may grow again (int32).
+        noise: The rounding error lately seen in the values.
+    """
+
+    last_norm: jax.Array
+    last_value: jax.Array
+    step_size: jax.Array
+    radius: jax.Array
+    short_step: jax.Array
+    short_age: jax.Array
+    cooldown: jax.Array
+    noise: jax.Array
+
+
+def _init(params: optax.Params) -> AutoExpGDState:
+    dtype = _tree.scalar_dtype(params)
+    # The first step must be long enough to survive rounding.
+    fraction = max(_FIRST_STEP, 4 * _tree.resolution(params))
+    return AutoExpGDState(
+        last_norm=jnp.zeros((), dtype),
+        last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
+        step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
+        radius=fraction * (1 + _tree.norm(jax.lax.stop_gradient(params))),
+        short_step=jnp.full((), jnp.finfo(dtype).max, dtype),
+        short_age=jnp.zeros((), jnp.int32),
+        cooldown=jnp.zeros((), jnp.int32),
+        noise=jnp.zeros((), dtype),
+    )
+
+
+def retreat(state: AutoExpGDState) -> AutoExpGDState:
+    """The state after a step that failed: it is forgotten, and the next one is shorter."""
+    length = state.step_size * state.last_norm
+    return state._replace(
+        last_norm=jnp.zeros_like(state.last_norm),
+        radius=jnp.where(length > 0, length / _GROWTH, state.radius),
+        cooldown=jnp.full_like(state.cooldown, _COOLDOWN),
+    )
+
+
+def just_restarted(state: AutoExpGDState) -> jax.Array:
+    """Whether the update that produced `state` cut the radius."""
+    return state.cooldown == _COOLDOWN
+
+
+def _alignment(
+    state: AutoExpGDState, q: jax.Array, value: jax.Array | None, eps: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Estimates d = <g', g>/|g|², given q = |g'|/|g|.
+
+    Also returns whether the step overshot as no quadratic can, and the noise in the values.
+    """
+    # From norms alone: a mild rise is taken for negative curvature, a steep one for an overshoot.
+    guess = jnp.where(q < 1.1, q, -q)
+    if value is None:
+        return guess, jnp.zeros((), bool), state.noise
+    info = jnp.finfo(q.dtype)
+    level = jnp.maximum(jnp.abs(value), jnp.abs(state.last_value))
+    usable = (level < info.max) & (state.last_norm > 0)
+    change = jnp.where(usable, value - state.last_value, 0)
+    drop = jnp.clip(state.step_size * state.last_norm * state.last_norm, info.tiny, info.max)
+
+    # A small change that neither slope can explain is rounding, as in a sum that cancels.
+    unexplained = (jnp.abs(change) > 1.5 * drop * jnp.maximum(q, 1)) & (
+        jnp.abs(change) < 0.01 * level
+    )
+    noise = jnp.maximum(0.95 * state.noise, jnp.where(unexplained, jnp.abs(change), 0))
+    error = _MARGIN * jnp.maximum(eps * level, noise) / drop
+
+    trapezoid = -2 * (change / drop) - 1
+    # A step that changed neither value nor norm was rounded away.
+    known = usable & (error < 0.25) & ((change != 0) | (q != 1))
+    measured = jnp.where(trapezoid > q - error, q, jnp.maximum(trapezoid, -q))
+    overshot = known & (change > 0) & (trapezoid < -1.2 * q)
+    return jnp.where(known, measured, guess), overshot, noise
+
+
+def _advance(
+    state: AutoExpGDState, norm: jax.Array, value: jax.Array | None, eps: float
+) -> AutoExpGDState:
+    """The next state, whose `step_size` is the one to take now."""
+    info = jnp.finfo(norm.dtype)
+    t, length = state.step_size, state.step_size * state.last_norm
+    fresh = state.last_norm == 0
+    q = jnp.minimum(norm / jnp.where(fresh, 1, state.last_norm), info.max**0.5 / 4)
+    d, overshot, noise = _alignment(state, q, value, eps)
+
+    curved = (d < 1) & ~fresh
+    gap = jnp.where(curved, 1 - d, 1)
+    long = t / gap
+    short = t * (gap / (gap**2 + (q - d) * (q + d)))
+    # The smallest recent short step is the one that damps the stiffest direction.
+    renew = curved & ((short < state.short_step) | (state.short_age + 1 >= _MEMORY))
+    short_step = jnp.where(renew, jnp.minimum(short, info.max), state.short_step)
+    step_size = jnp.where(curved, jnp.where(short < long / 2, short_step, long), _GROWTH * t)
+
+    # Ties mark the limit of precision, where a wide radius would let noise throw x away.
+    radius = jnp.where(q == 1, state.radius / 2, state.radius)
+    # Without the cooldown, growth can undo every restart and swing x to and fro for ever.
+    earned = jnp.where(state.cooldown > 0, 1, _GROWTH) * length
+    radius = jnp.where(d > 0.5, jnp.maximum(radius, earned), radius)
+    radius = jnp.where(fresh, state.radius, jnp.where(overshot, length / 2, radius))
+    radius = jnp.clip(radius, info.tiny, info.max * info.eps)
+
+    step_size = jnp.minimum(jnp.where(fresh, t, step_size), radius / norm)
+    missing = jnp.full_like(norm, info.max)
+    return AutoExpGDState(
+        last_norm=norm,
+        last_value=missing if value is None else jnp.where(jnp.isfinite(value), value, missing),
+        step_size=jnp.clip(step_size, info.tiny, info.max),
+        radius=radius,
+        short_step=short_step,
+        short_age=jnp.where(renew, 0, jnp.minimum(state.short_age + 1, _MEMORY)),
+        cooldown=jnp.where(overshot, _COOLDOWN, jnp.maximum(state.cooldown - 1, 0)),
+        noise=noise,
+    )
+
+
+def _update(
+    updates: optax.Updates,
+    state: AutoExpGDState,
+    params: optax.Params | None = None,
+    *,
+    value: chex.Numeric | None = None,
+    grad: optax.Updates | None = None,
+    **extra_args: Any,
+) -> tuple[optax.Updates, AutoExpGDState]:
+    del params, extra_args
+    if value is not None and jnp.shape(value) != ():
+        raise ValueError(f"`value` must be a scalar, got shape {jnp.shape(value)}.")
+    state = jax.tree.map(jnp.asarray, state)
+    dtype = state.radius.dtype
+    eps = _tree.resolution((value, state.radius))
+    # Under `optax.masked` or `optax.partition`, other optimizers change the value too.
+    if value is None or _tree.find(optax.MaskedNode, updates):
+        own_value = None
+    else:
+        own_value = jax.lax.stop_gradient(jnp.real(value)).astype(dtype)
+
+    gradient = _tree.own_gradient(updates, grad)
+    norm = _tree.norm(jax.lax.stop_gradient(gradient)).astype(dtype)
+    state = _tree.where(jnp.isfinite(norm), _advance(state, norm, own_value, eps), retreat(state))
+    factor = state.step_size
+    if gradient is not updates:
+        # The next estimate assumes a step of length step_size·|grad|.
+        incoming = _tree.norm(jax.lax.stop_gradient(updates)).astype(dtype)
+        factor *= jnp.where(incoming > 0, norm / jnp.where(incoming > 0, incoming, 1), 1)
+        factor = jnp.minimum(factor, jnp.finfo(dtype).max)
+    return _tree.scale(-factor, updates), state
+
+
+def auto_expgd() -> optax.GradientTransformationExtraArgs:
+    """Gradient descent with no learning rate, no line search and a state of a few scalars.
+
+    This is an extension of the paper, and its theorem does not cover it. Steps start tiny and grow
+    fourfold until curvature shows. From then on the step size is one of the two of Barzilai and
+    Borwein, found without storing a gradient. After a step -t·g, the trapezoid rule gives::
+
+        q = |g'|/|g|
+        d = -2·(f' - f)/(t·|g|²) - 1        # <g', g>/|g|², exactly so on a quadratic
+        long = t/(1 - d)
+        short = t·(1 - d)/(q² - 2d + 1)
+
+    It takes `long`, or the smallest recent `short` if `short < long/2`. A radius caps the length
+    of the step; it grows with good steps and restarts after a bad overshoot. The value does not
+    fall at every step.
+
+    Pass `value=` to `update` if you can. Without it d is guessed from q, which is slower and fails
+    where the gradient norm is constant. The gradient must be exact, and that of `value`: only a
+    transformation that keeps its direction, like `optax.clip_by_global_norm`, may come before this
+    one, and then `grad=` must be passed too. Differentiation treats the step sizes as constants.
+
+    Returns:
+        A complete optimizer, sign included, whose state is an `AutoExpGDState`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax
+        >>> from optax_expgd import auto_expgd
+        >>> def f(x):
+        ...     return jnp.sum(jnp.array([1.0, 10.0, 100.0]) * x**2)
+        >>> optimizer = auto_expgd()
+        >>> x = jnp.array([1.0, 2.0, 3.0])
+        >>> state = optimizer.init(x)
+        >>> for _ in range(50):
+        ...     value, grad = jax.value_and_grad(f)(x)
+        ...     updates, state = optimizer.update(grad, state, value=value)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(f(x) < 1e-10)
+        True
+
+    References:
+        Jonathan Barzilai and Jonathan Borwein, *Two-point step size gradient methods*, IMA Journal
+        of Numerical Analysis 8 (1988).
+    """
+    return optax.GradientTransformationExtraArgs(_init, _update)

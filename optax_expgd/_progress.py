@@ -1,0 +1,67 @@
+"""A progress bar for compiled loops."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd import _checks
+
+
+def check(progress: Any) -> bool:
+    """Checks the `progress` option before any work is done."""
+    if _checks.flag("progress", progress) and importlib.util.find_spec("tqdm") is None:
+        raise ImportError("`progress=True` needs tqdm: install it, or the `progress` extra.")
+    return bool(progress)
+
+
+class Bar:
+    """One bar for a loop, however many lanes `vmap` gives it. Disabled, it traces nothing."""
+
+    def __init__(self, enabled: bool, label: str) -> None:
+        self._enabled = enabled
+        self._label = label
+        self._tqdm: Any = None
+
+    def update(self, step: jax.Array, total: Any, grad_norm: jax.Array) -> None:
+        """Reports every step at first, then one in about fifty, since callbacks are slow."""
+
+        def sometimes(step: jax.Array, *rest: jax.Array) -> None:
+            due = step % jnp.maximum(1, step // 50) == 0
+            jax.lax.cond(due, lambda: jax.debug.callback(self._draw, step, *rest), lambda: None)
+
+        self._report(sometimes, step, total, grad_norm)
+
+    def close(self, step: Any, total: Any, grad_norm: jax.Array) -> None:
+        """Reports the last step."""
+        self._report(lambda *args: jax.debug.callback(self._finish, *args), step, total, grad_norm)
+
+    def _report(self, report: Callable[..., None], *args: Any) -> None:
+        if not self._enabled:
+            return
+
+        @jax.custom_batching.custom_vmap
+        def once(*args: jax.Array) -> tuple[()]:
+            report(*args)
+            return ()
+
+        @once.def_vmap
+        def slowest_lane(size: int, batched: Any, *args: jax.Array) -> tuple[Any, Any]:
+            return once(*(jnp.nanmax(arg, initial=0) for arg in args)), ()
+
+        once(*jax.lax.stop_gradient(tuple(map(jnp.asarray, args))))
+
+    def _draw(self, step: jax.Array, total: jax.Array, grad_norm: jax.Array) -> None:
+        if self._tqdm is None:
+            from tqdm.auto import tqdm
+
+            self._tqdm = tqdm(total=int(total), desc=self._label, unit="step")
+        self._tqdm.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
+        self._tqdm.update(int(step) - self._tqdm.n)
+
+    def _finish(self, *args: jax.Array) -> None:
+        self._draw(*args)
+        self._tqdm.close()
+        self._tqdm = None  # The compiled loop may run again.

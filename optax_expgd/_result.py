@@ -1,0 +1,77 @@
+"""What `minimize` returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import numpy as np
+import optax
+
+
+class Status(enum.IntEnum):
+    """Why a run of `minimize` ended. `Result.status` holds these as integers."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm is at most `tol`.",
+    Status.MAX_STEPS: (
+        "The run used up `max_steps`. Pass this result as `x0` to go on. If that brings little, "
+        "rescale the variables and check that `fun` is bounded below."
+    ),
+    Status.STALLED: (
+        "Progress stopped at the limit of floating-point precision, with the gradient norm above "
+        "`tol`. Raise `tol` or use float64, and check that `fun` is smooth."
+    ),
+    Status.NONFINITE: (
+        "`fun` or its gradient is NaN or infinite at the start or just past the last iterate. "
+        "Check `x0`, `args` and that `fun` has a minimum inside its domain; if you chose the "
+        "optimizer, lower its learning rate."
+    ),
+}
+
+
+class Result(NamedTuple):
+    """The outcome of `minimize`: a pytree, so every field gains an axis under `vmap`.
+
+    Attributes:
+        x: The solution; short of success, the finite iterate with the lowest value.
+        fun: The value at `x`.
+        grad_norm: The gradient's 2-norm at `x`.
+        aux: The auxiliary output at `x`; None without `has_aux`.
+        nit: Steps taken, including undone steps and those of the runs that this one resumed.
+        success: Whether `grad_norm` is at most `tol`.
+        status: A `Status`, as an integer.
+        tol: The tolerance that applied at `x`.
+        opt_state: The optimizer's state at `last_x`.
+        last_x: The last finite iterate, where a resumed run goes on.
+        start_scale: |g₀|·max(1, |x₀|) at the first start, which the default `tol` refers to.
+    """
+
+    x: chex.ArrayTree
+    fun: jax.Array
+    grad_norm: jax.Array
+    aux: Any
+    nit: jax.Array
+    success: jax.Array
+    status: jax.Array
+    tol: jax.Array
+    opt_state: optax.OptState
+    last_x: chex.ArrayTree
+    start_scale: jax.Array
+
+    @property
+    def message(self) -> Any:
+        """The status as a sentence that says what to do; nested lists of them after `vmap`."""
+        describe = np.vectorize(lambda code: Status(code).message, otypes=[object])
+        return describe(np.asarray(self.status)).tolist()

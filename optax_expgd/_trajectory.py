@@ -1,0 +1,131 @@
+"""A fixed number of steps of any optimizer, with their history."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd import _auto, _checks, _progress, _step, _tree
+from optax_expgd._expgd import ExpGDState
+from optax_expgd._objective import Objective, Static, as_params
+
+
+class Trajectory(NamedTuple):
+    """The history of n steps, from x₀ to xₙ.
+
+    Attributes:
+        x: The last iterate.
+        opt_state: The optimizer's state there.
+        iterates: x₀ to xₙ, stacked along a new first axis; None unless they were kept.
+        values: The n + 1 values.
+        grad_norms: The n + 1 gradient norms.
+        aux: The n + 1 auxiliary outputs; None without `has_aux`.
+        step_sizes: For each of the n steps, the norm of the update over that of the gradient,
+            or 0 where the gradient is zero. For `expgd` this is τ·e^(rk).
+        restarts: Whether each of the n steps was a restart. The first step never is, and
+            neither is a step of an optimizer from outside this package.
+    """
+
+    x: chex.ArrayTree
+    opt_state: optax.OptState
+    iterates: chex.ArrayTree | None
+    values: jax.Array
+    grad_norms: jax.Array
+    aux: Any
+    step_sizes: jax.Array
+    restarts: jax.Array
+
+
+def trajectory(
+    fun: Callable[..., Any],
+    x0: Any,
+    optimizer: optax.GradientTransformation,
+    num_steps: int,
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    keep_iterates: bool = True,
+    progress: bool = False,
+) -> Trajectory:
+    """Runs any Optax optimizer for `num_steps` steps in one `lax.scan`, and records them.
+
+    It works under `jit`, `vmap` and `grad`. Unlike `minimize` it never steps in, so a run that
+    diverges is recorded as it happens.
+
+    Args:
+        fun: A function `fun(x, *args)` with a real scalar value.
+        x0: The start, as in `minimize`.
+        optimizer: Its `update` is also given `value`, `grad` and `value_fn`.
+        num_steps: A concrete integer, at least 0.
+        args: Further arguments of `fun`, as in `minimize`.
+        has_aux: Whether `fun` returns a pair (value, aux).
+        keep_iterates: Whether to store every iterate. Turn it off for large models.
+        progress: Whether to show a tqdm bar.
+
+    Returns:
+        A `Trajectory`.
+
+    Examples:
+        >>> from optax_expgd import expgd, trajectory
+        >>> run = trajectory(lambda x: x**2 / 2, 1.0, expgd(0.1, growth_rate=1.0), 6)
+        >>> print(*(f"{size:.2f}" for size in run.step_sizes))
+        0.10 0.27 0.74 2.01 0.10 0.27
+        >>> print(run.restarts.nonzero()[0])
+        [4]
+    """
+    _checks.transformation("optimizer", optimizer)
+    return _run(
+        Objective.of(fun, args, has_aux),
+        as_params("x0", x0),
+        Static(optimizer),
+        _checks.count("num_steps", num_steps),
+        _checks.flag("keep_iterates", keep_iterates),
+        _progress.check(progress),
+    )
+
+
+def _restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
+    pairs = zip(_tree.find(ExpGDState, before), _tree.find(ExpGDState, after), strict=True)
+    flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
+    flags += map(_auto.just_restarted, _tree.find(_auto.AutoExpGDState, after))
+    return jnp.any(jnp.array(flags, bool))
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "keep_iterates", "progress"))
+def _run(
+    objective: Objective,
+    x0: chex.ArrayTree,
+    optimizer: Static,
+    num_steps: int,
+    keep_iterates: bool,
+    progress: bool,
+) -> Trajectory:
+    bar = _progress.Bar(progress, "trajectory")
+
+    def record(point: _step.Point, aux: Any) -> tuple[Any, ...]:
+        return point.x if keep_iterates else None, point.value, point.norm, aux
+
+    def body(carry: Any, index: jax.Array) -> tuple[Any, Any]:
+        x, state = carry
+        point, aux = _step.evaluate(objective, x)
+        bar.update(index, num_steps, point.norm)
+        updates, new_state = _step.update(objective, optimizer.value, point, state)
+        length = _tree.norm(updates)
+        size = jnp.where(point.norm == 0, 0, length / jnp.where(point.norm == 0, 1, point.norm))
+        restart = _restarted(state, new_state) & (length > 0)
+        return (optax.apply_updates(x, updates), new_state), (record(point, aux), size, restart)
+
+    start = x0, optimizer.value.init(x0)
+    (x, state), (records, sizes, restarts) = jax.lax.scan(body, start, jnp.arange(num_steps))
+    last, aux = _step.evaluate(objective, x)
+    bar.close(num_steps, num_steps, last.norm)
+    iterates, values, norms, auxes = jax.tree.map(
+        lambda past, now: jnp.concatenate([past, jnp.asarray(now)[None]]),
+        records,
+        record(last, aux),
+    )
+    return Trajectory(x, state, iterates, values, norms, auxes, sizes, restarts)
