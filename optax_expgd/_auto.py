@@ -71,17 +71,21 @@ def just_restarted(state: AutoExpGDState) -> jax.Array:
     return state.cooldown == _COOLDOWN
 
 
-def _alignment(
-    state: AutoExpGDState, q: jax.Array, value: jax.Array | None, eps: float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Estimates d = <g', g>/|g|², given q = |g'|/|g|.
+class _Review(NamedTuple):
+    d: jax.Array  # The estimate of <g', g>/|g|².
+    fell_short: jax.Array  # The slope has hardly flattened, so a longer step would have paid.
+    overshot: jax.Array  # The value rose as it can on no quadratic.
+    noise: jax.Array
 
-    Also returns whether the step overshot as no quadratic can, and the noise in the values.
-    """
+
+def _review(state: AutoExpGDState, q: jax.Array, value: jax.Array | None, eps: float) -> _Review:
+    """Judges the previous step, given q = |g'|/|g|."""
     # From norms alone: a mild rise is taken for negative curvature, a steep one for an overshoot.
     guess = jnp.where(q < 1.1, q, -q)
+    # The guess errs upward, so it must clear a higher bar than a measurement.
+    guessed = _Review(guess, guess > 0.9, jnp.zeros((), bool), state.noise)
     if value is None:
-        return guess, jnp.zeros((), bool), state.noise
+        return guessed
     info = jnp.finfo(q.dtype)
     level = jnp.maximum(jnp.abs(value), jnp.abs(state.last_value))
     usable = (level < info.max) & (state.last_norm > 0)
@@ -89,18 +93,17 @@ def _alignment(
     drop = jnp.clip(state.step_size * state.last_norm * state.last_norm, info.tiny, info.max)
 
     # A small change that neither slope can explain is rounding, as in a sum that cancels.
-    unexplained = (jnp.abs(change) > 1.5 * drop * jnp.maximum(q, 1)) & (
-        jnp.abs(change) < 0.01 * level
-    )
-    noise = jnp.maximum(0.95 * state.noise, jnp.where(unexplained, jnp.abs(change), 0))
+    jump = jnp.abs(change)
+    unexplained = (jump > 1.5 * drop * jnp.maximum(q, 1)) & (jump < 0.01 * level)
+    noise = jnp.maximum(0.95 * state.noise, jnp.where(unexplained, jump, 0))
     error = _MARGIN * jnp.maximum(eps * level, noise) / drop
 
     trapezoid = -2 * (change / drop) - 1
     # A step that changed neither value nor norm was rounded away.
     known = usable & (error < 0.25) & ((change != 0) | (q != 1))
-    measured = jnp.where(trapezoid > q - error, q, jnp.maximum(trapezoid, -q))
-    overshot = known & (change > 0) & (trapezoid < -1.2 * q)
-    return jnp.where(known, measured, guess), overshot, noise
+    d = jnp.where(trapezoid > q - error, q, jnp.maximum(trapezoid, -q))
+    measured = _Review(d, d > 0.5, (change > 0) & (trapezoid < -1.2 * q), noise)
+    return _tree.where(known, measured, guessed._replace(noise=noise))
 
 
 def _advance(
@@ -111,7 +114,7 @@ def _advance(
     t, length = state.step_size, state.step_size * state.last_norm
     fresh = state.last_norm == 0
     q = jnp.minimum(norm / jnp.where(fresh, 1, state.last_norm), info.max**0.5 / 4)
-    d, overshot, noise = _alignment(state, q, value, eps)
+    d, fell_short, overshot, noise = _tree.once(_review(state, q, value, eps))
 
     curved = (d < 1) & ~fresh
     gap = jnp.where(curved, 1 - d, 1)
@@ -126,7 +129,7 @@ def _advance(
     radius = jnp.where(q == 1, state.radius / 2, state.radius)
     # Without the cooldown, growth can undo every restart and swing x to and fro for ever.
     earned = jnp.where(state.cooldown > 0, 1, _GROWTH) * length
-    radius = jnp.where(d > 0.5, jnp.maximum(radius, earned), radius)
+    radius = jnp.where(fell_short, jnp.maximum(radius, earned), radius)
     radius = jnp.where(fresh, state.radius, jnp.where(overshot, length / 2, radius))
     radius = jnp.clip(radius, info.tiny, info.max * info.eps)
 

@@ -93,7 +93,7 @@ def _better(new: _step.Point, old: _step.Point) -> jax.Array:
 
 
 def _is_finite(point: _step.Point) -> jax.Array:
-    return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(_tree.norm(point.x))
+    return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(point.x_norm)
 
 
 def _is_auto(node: Any) -> bool:
@@ -116,7 +116,7 @@ def _begin(
         raise ValueError("`x0` is a batch of results. Resume it under `jax.vmap`.")
     point, _ = _step.evaluate(objective, start.last_x if resumed else start)
     best, state, nit = point, optimizer.init(point.x), jnp.zeros((), jnp.int32)
-    scale = point.norm * _stopping.size(point.x)
+    scale = point.norm * _stopping.size(point)
     if resumed:
         if jax.tree.structure(state) != jax.tree.structure(start.opt_state):
             raise ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")
@@ -135,6 +135,7 @@ def _advance(
     old = loop.point
     updates, state = _step.update(objective, optimizer, old, loop.opt_state)
     trial, _ = _step.evaluate(objective, optax.apply_updates(old.x, updates))
+    trial, state = _tree.once((trial, state))
     finite = good = _is_finite(trial)
     can_retreat = bool(_tree.find(_auto.AutoExpGDState, state))
     if can_retreat:
@@ -145,12 +146,12 @@ def _advance(
         )
     else:
         fallback = loop.opt_state
-    point, state = _tree.where(good, (trial, state), (old, fallback))
+    point, state = _tree.where(_tree.once(good), (trial, state), (old, fallback))
 
     best = _tree.where(_better(point, loop.best), point._replace(grad=None), loop.best)
     length = loop.length if can_retreat else _tree.norm(updates).astype(loop.length.dtype)
     watch = loop.watch.observe(old, point, point.value < loop.best.value, length > loop.length)
-    loop = _Loop(point, best, state, watch, length, loop.nit + 1, loop.status)
+    loop = _Loop(point, best, state, _tree.once(watch), length, loop.nit + 1, loop.status)
     return loop, ~finite & (watch.stalled(loop.nit) | (not can_retreat))
 
 

@@ -15,7 +15,8 @@ class Point(NamedTuple):
     x: chex.ArrayTree
     value: jax.Array
     grad: chex.ArrayTree
-    norm: jax.Array
+    norm: jax.Array  # Of the gradient.
+    x_norm: jax.Array
 
 
 def evaluate(objective: Objective, x: chex.ArrayTree) -> tuple[Point, Any]:
@@ -23,7 +24,7 @@ def evaluate(objective: Objective, x: chex.ArrayTree) -> tuple[Point, Any]:
     (value, aux), grad = jax.value_and_grad(objective.value_and_aux, has_aux=True)(x)
     # For complex parameters, steepest ascent is along the conjugate of JAX's gradient.
     grad = jax.tree.map(jnp.conj, grad)
-    return Point(x, value, grad, _tree.norm(grad)), aux
+    return Point(x, value, grad, _tree.norm(grad), _tree.norm(x)), aux
 
 
 def update(

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 
@@ -21,9 +20,9 @@ def resolution(point: Point) -> float:
     return _tree.resolution((point.x, point.value))
 
 
-def size(x: chex.ArrayTree) -> jax.Array:
+def size(point: Point) -> jax.Array:
     """The length over which a gradient is turned into a change in value."""
-    return jnp.maximum(1, _tree.norm(x))
+    return jnp.maximum(1, point.x_norm)
 
 
 def default_tol(point: Point, start_scale: jax.Array) -> jax.Array:
@@ -34,7 +33,7 @@ def default_tol(point: Point, start_scale: jax.Array) -> jax.Array:
     that of -log(x), from passing.
     """
     scale = jnp.minimum(start_scale, jnp.maximum(1, jnp.abs(point.value)))
-    return (resolution(point) ** (2 / 3) * scale / size(point.x)).astype(point.norm.dtype)
+    return (resolution(point) ** (2 / 3) * scale / size(point)).astype(point.norm.dtype)
 
 
 def at_minimum(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
@@ -50,7 +49,7 @@ def at_minimum(objective: Objective, point: Point, wanted: jax.Array) -> jax.Arr
     # A zero gradient ends the solve at once.
     step = _curvature.newton_step(jnp.where(wanted, grad, 0), product, _NEWTON_PRODUCTS)
     downhill = jnp.sum(grad / point.norm * step) < 0
-    return downhill & (_tree.norm(step) <= resolution(point) ** 0.5 * size(x))
+    return downhill & (_tree.norm(step) <= resolution(point) ** 0.5 * size(point))
 
 
 class Watch(NamedTuple):
@@ -68,7 +67,7 @@ class Watch(NamedTuple):
         """Takes note of a step. `lowest` says that it set a record for the value."""
         record = lowest | (new.norm < self.least_norm)
         # The value is blurred by its own rounding and by that of x.
-        blur = _ROUNDING * resolution(new) * (jnp.abs(new.value) + new.norm * _tree.norm(new.x))
+        blur = _ROUNDING * resolution(new) * (jnp.abs(new.value) + new.norm * new.x_norm)
         # An update that is still growing from a tiny learning rate has yet to have its say.
         idle = (jnp.abs(new.value - old.value) <= blur) & ~growing
         return Watch(

@@ -120,3 +120,8 @@ def find(kind: type, tree: Any) -> list[Any]:
 def where(condition: jax.Array, first: Any, second: Any) -> Any:
     """Chooses between two trees of one structure, without branching."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
+def once(tree: Any) -> Any:
+    """Asks XLA to compute `tree` once, and not again inside every kernel that reads it."""
+    return jax.lax.optimization_barrier(tree)

@@ -1,0 +1,43 @@
+"""Time to fit real models on scikit-learn's bundled data, from 1 and 50 starts."""
+
+import jax
+
+import race
+import timing
+from shared import models, report
+from solvers import METHODS
+
+
+def main() -> None:
+    options = report.options(__doc__, quick=True)
+    jax.config.update("jax_enable_x64", True)
+    timing.describe_machine()
+    # The model, the gradient norm to reach, and the evaluations allowed.
+    cases = [
+        (models.logistic, 1e-6, 5_000),
+        (models.softmax, 1e-6, 2_000),
+        (models.network, 1e-5, 10_000),
+    ]
+    counts, methods = [1, 50], METHODS
+    if options.quick:
+        cases, counts = cases[:1], [1]
+        methods = {name: METHODS[name] for name in ["minimize", "optax.lbfgs", "optax.adam"]}
+
+    rows = []
+    figure, axes = report.panels(len(cases), len(counts), sharey=True, squeeze=False)
+    for column, (model, tol, budget) in enumerate(cases):
+        fit = model()
+        for line, count in enumerate(counts):
+            problem = race.Problem(
+                model.__name__, fit.loss, fit.starts(count), tol, budget, fit.args, sweep_starts=3
+            )
+            result = race.race(problem, methods, rounds=1 if options.quick else 9)
+            report.table(result)
+            race.draw(axes[line, column], result)
+            rows += result
+    report.save_csv(rows, options.output / "fits.csv")
+    report.save_figure(figure, options.output / "fits.png")
+
+
+if __name__ == "__main__":
+    main()
