@@ -1,0 +1,44 @@
+"""The rate on Rosenbrock barely depends on r (Figure 3), and restarts come at density r/x."""
+
+import jax
+import numpy as np
+
+import problems
+import report
+from optax_expgd import Trajectory, expgd, theory, trajectory
+
+TAU, STEPS, SKIP = 1e-3, 12_000, 2_000
+GROWTH_RATES = [0.2, 0.1, 0.05, 0.025]
+
+
+@jax.jit
+def descend(growth_rate: float, starts: jax.Array) -> Trajectory:
+    optimizer = expgd(TAU, growth_rate)
+    return jax.vmap(lambda x0: trajectory(problems.rosenbrock, x0, optimizer, STEPS))(starts)
+
+
+def main() -> None:
+    output = report.options(__doc__).output
+    jax.config.update("jax_enable_x64", True)
+    predicted = theory.convergence_rate(200, 2, TAU)
+    rows, steps = [], np.arange(1, STEPS + 1)
+    figure, axes = report.panels(2, 2, sharex=True, sharey=True)
+    for axis, r in zip(axes.flat, GROWTH_RATES, strict=True):
+        runs = descend(r, problems.circle(1))
+        rows.append({
+            "r": r,
+            "paper's rate": 0.0277415,
+            "measured": problems.measured_rate(runs.iterates, SKIP).mean(),
+            "restart density r/x": theory.restart_density(200, 2, TAU, r),
+            "measured density": runs.restarts[:, SKIP:].mean(),
+        })
+        axis.plot(steps, (problems.log_distance(runs.iterates)[:, 1:] / steps).T, "C0", lw=0.3)
+        axis.axhline(-predicted, color="k", ls="--", lw=1)
+        axis.set(title=f"r = {r}", xlabel="step n", ylabel="log |xₙ| / n", ylim=(-0.04, -0.01))
+        axis.label_outer()
+    report.table(rows)
+    report.save_figure(figure, output / "growth_rates.png")
+
+
+if __name__ == "__main__":
+    main()

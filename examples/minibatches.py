@@ -1,0 +1,57 @@
+"""What minibatch noise does to `expgd` and `auto_expgd`, on a logistic regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import models
+import report
+from optax_expgd import auto_expgd, expgd, minimize
+
+STEPS, SEEDS = 2_000, 9
+OPTIMIZERS = {
+    "expgd(1e-3)": expgd(1e-3),
+    "optax.sgd(1e-3)": optax.sgd(1e-3),
+    "optax.sgd(0.3)": optax.sgd(0.3),
+    "auto_expgd()": auto_expgd(),
+}
+
+
+def train(fit: models.Fit, optimizer: Any, batch_size: int, key: jax.Array) -> jax.Array:
+    """The loss on all the data after training on batches. `trajectory` draws no batches."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+        w, state = carry
+        rows = len(fit.args[0])
+        batch = jax.random.randint(key, (batch_size,), 0, rows) if batch_size < rows else ...
+        value, grad = jax.value_and_grad(fit.loss)(w, *(data[batch] for data in fit.args))
+        updates, state = optimizer.update(grad, state, value=value)
+        return (optax.apply_updates(w, updates), state), None
+
+    w0 = jnp.zeros(fit.size)
+    (w, _), _ = jax.lax.scan(step, (w0, optimizer.init(w0)), jax.random.split(key, STEPS))
+    return fit.loss(w, *fit.args)
+
+
+def main() -> None:
+    options = report.options(__doc__, quick=True)
+    jax.config.update("jax_enable_x64", True)
+    fit = models.logistic()
+    lowest = minimize(fit.loss, jnp.zeros(fit.size), fit.args).fun
+    keys = jax.random.split(jax.random.key(0), SEEDS)
+    rows = []
+    for size in [32] if options.quick else [32, 256, len(fit.args[0])]:
+        rows.append({"batch": size})
+        for name, optimizer in OPTIMIZERS.items():
+            losses = jax.vmap(train, (None, None, None, 0))(fit, optimizer, size, keys)
+            rows[-1][name] = max(np.median(losses - lowest), 0.0)
+    print(f"Loss above its minimum after {STEPS} steps, median of {SEEDS} seeds:")
+    report.table(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Fits three Gaussians to the iris petal lengths from 50 starts, with one `vmap` of `minimize`."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn.datasets import load_iris
+
+import report
+from optax_expgd import Status, minimize
+
+Mixture = dict[str, jax.Array]
+
+
+def log_density(mixture: Mixture, lengths: jax.Array) -> jax.Array:
+    # The lengths are rounded to 0.1 cm; a narrower component could collapse onto one of them.
+    widths = 0.1 + jnp.exp(mixture["log_width"])
+    logs = jax.scipy.stats.norm.logpdf(lengths[:, None], mixture["mean"], widths)
+    return jax.nn.logsumexp(logs + jax.nn.log_softmax(mixture["logit"]), axis=1)
+
+
+def loss(mixture: Mixture, lengths: jax.Array) -> jax.Array:
+    return -log_density(mixture, lengths).mean()
+
+
+def main() -> None:
+    output = report.options(__doc__).output
+    lengths = load_iris().data[:, 2]
+    means = np.random.default_rng(0).uniform(1, 7, (50, 3))
+    starts = {"mean": means, "log_width": np.zeros((50, 3)), "logit": np.zeros((50, 3))}
+
+    results = jax.jit(jax.vmap(lambda start: minimize(loss, start, args=(lengths,))))(starts)
+
+    outcomes = collections.Counter(
+        (f"{value:.3f}", Status(int(status)).name)
+        for value, status in zip(results.fun, results.status, strict=True)
+    )
+    report.table([
+        {"loss": value, "status": status, "starts": count}
+        for (value, status), count in sorted(outcomes.items())
+    ])
+    best = jax.tree.map(lambda leaf: leaf[results.fun.argmin()], results)
+    print(f"Best fit, in {best.nit} steps: means", *(f"{m:.2f}" for m in np.sort(best.x["mean"])))
+
+    grid = jnp.linspace(0.5, 7.5, 400)
+    densities = jnp.exp(jax.vmap(log_density, (0, None))(results.x, grid))
+    figure, axis = report.panels()
+    axis.hist(lengths, np.arange(0.85, 7.2, 0.2), density=True, color="0.85")
+    axis.plot(grid, densities.T, "C0", lw=0.4)[0].set_label("all 50 fits")
+    axis.plot(grid, densities[results.fun.argmin()], "C3", label="the best")
+    axis.set(xlabel="petal length (cm)", ylabel="density", title="Iris")
+    axis.legend()
+    report.save_figure(figure, output / "mixture_fit.png")
+
+
+if __name__ == "__main__":
+    main()
