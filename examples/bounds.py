@@ -28,7 +28,7 @@ def main() -> None:
         claim = f"bound holds up to tau, at ratio {ratio:g}"
         rows.append({"claim": claim, "paper": 1, "ours": taus[rate >= stated].max()})
         corollary.semilogx(taus, rate, label=f"λmin/λmax = {ratio:g}")
-    true_range = taus[taus <= 0.11]
+    true_range = taus[taus <= 0.1098]
     bound = theory.rate_lower_bound(1, 0.01, true_range) / 0.01
     corollary.semilogx(true_range, bound, "k", lw=1, label="the bound, where it holds")
     corollary.semilogx(taus, stated, "k:", lw=1, label="the bound, as stated")

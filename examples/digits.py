@@ -10,7 +10,7 @@ import optax
 from sklearn.datasets import load_digits
 
 import report
-from optax_expgd import expgd, trajectory
+from optax_expgd import auto_expgd, expgd, trajectory
 
 OPTIMIZERS = {"expgd": expgd, "optax.sgd": optax.sgd, "optax.adam": optax.adam}
 
@@ -26,13 +26,14 @@ def main() -> None:
         logits = jax.vmap(eqx.combine(params, static))(images / 16)
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
-    def final_losses(make: Callable[..., optax.GradientTransformation]) -> jax.Array:
-        def train(tau: jax.Array) -> jax.Array:
-            return trajectory(loss, params, make(tau), steps, keep_iterates=False).values[-1]
+    def train(optimizer: optax.GradientTransformation) -> jax.Array:
+        return trajectory(loss, params, optimizer, steps, keep_iterates=False).values[-1]
 
-        return jax.lax.map(train, jnp.asarray(taus))
+    def sweep(make: Callable[..., optax.GradientTransformation]) -> jax.Array:
+        return jax.lax.map(lambda tau: train(make(tau)), jnp.asarray(taus))
 
-    losses = {name: final_losses(make) for name, make in OPTIMIZERS.items()}
+    losses = {name: sweep(make) for name, make in OPTIMIZERS.items()}
+    losses["auto_expgd (no tau)"] = np.full(len(taus), train(auto_expgd()))
     print(f"Training loss after {steps} steps:")
     report.table([{"tau": t} | {k: v[i] for k, v in losses.items()} for i, t in enumerate(taus)])
 

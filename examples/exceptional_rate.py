@@ -7,7 +7,7 @@ import problems
 import report
 from optax_expgd import expgd, theory, trajectory
 
-TAU, STEPS, EIGENVALUES = 0.1, 1_400, [1.0, 0.2]
+TAU, STEPS, EIGENVALUES = 0.1, 1_200, [1.0, 0.2]
 PAPER = {0.1: ("0.413294", "2e-3"), 0.1001123878: ("0.43", "1e-7")}
 
 
@@ -31,7 +31,7 @@ def main() -> None:
         axis.plot(steps, problems.log_distance(run.iterates)[1:] / steps, lw=0.8, label=f"r = {r}")
     report.table(rows)
     axis.axhline(-predicted, color="k", ls="--", lw=1, label="predicted")
-    axis.set(xlabel="step n", ylabel="log |xₙ| / n", ylim=(-0.5, -0.35), title="x²/2 + y²/10")
+    axis.set(xlabel="step n", ylabel="log |xₙ| / n", ylim=(-0.6, -0.35), title="x²/2 + y²/10")
     axis.legend()
     report.save_figure(figure, output / "exceptional_rate.png")
 

@@ -43,9 +43,9 @@ def minimize(
         optimizer: Any Optax optimizer; its `update` is also given `value`, `grad` and `value_fn`.
             The default is `auto_expgd`, whose failed steps are undone and retried shorter.
         tol: Succeed once the gradient's 2-norm is at most this. The default is
-            eps^(2/3)·min(|g₀|·s₀, max(1, |f|))/s with s = max(1, |x|). If rounding keeps the
-            gradient above that, the default is raised to the norm reached, provided that a Newton
-            step confirms the minimum.
+            eps^(2/3)·min(|g₀|·s₀, max(1, |f|))/s with s = max(1, |x|). If the run stalls
+            above that, the default is raised to the norm reached, provided that this passes with
+            eps^(1/2), or that the Newton step is shorter than eps^(1/2)·s.
         max_steps: The most steps to take in this call.
         has_aux: Whether `fun` returns a pair (value, aux).
         progress: Whether to show a tqdm bar.
@@ -83,7 +83,6 @@ class _Loop(NamedTuple):
     best: _step.Point  # Without its gradient.
     opt_state: optax.OptState
     watch: _stopping.Watch
-    length: jax.Array
     nit: jax.Array
     status: jax.Array
 
@@ -124,8 +123,8 @@ def _begin(
         earlier, _ = _step.evaluate(objective, start.x)
         best = _tree.where(_is_finite(earlier) & _better(earlier, point), earlier, point)
         state, nit, scale = start.opt_state, start.nit, start.start_scale
-    watch, length = _stopping.Watch.start(point), jnp.zeros_like(point.norm)
-    return _Loop(point, best._replace(grad=None), state, watch, length, nit, _first_status()), scale
+    watch = _stopping.Watch.start(point)
+    return _Loop(point, best._replace(grad=None), state, watch, nit, _first_status()), scale
 
 
 def _advance(
@@ -149,9 +148,8 @@ def _advance(
     point, state = _tree.where(_tree.once(good), (trial, state), (old, fallback))
 
     best = _tree.where(_better(point, loop.best), point._replace(grad=None), loop.best)
-    length = loop.length if can_retreat else _tree.norm(updates).astype(loop.length.dtype)
-    watch = loop.watch.observe(old, point, point.value < loop.best.value, length > loop.length)
-    loop = _Loop(point, best, state, _tree.once(watch), length, loop.nit + 1, loop.status)
+    watch = _tree.once(loop.watch.observe(old, point, loop.best.value, updates, state))
+    loop = _Loop(point, best, state, watch, loop.nit + 1, loop.status)
     return loop, ~finite & (watch.stalled(loop.nit) | (not can_retreat))
 
 
@@ -191,7 +189,7 @@ def _solve(
     success = last.status == Status.CONVERGED
     if tol is None:
         point = _tree.where(success | (point.norm < last.best.norm), point, last.best)
-        success |= _stopping.at_minimum(objective, point, last.status == Status.STALLED)
+        success |= _stopping.good_enough(objective, point, scale, last.status == Status.STALLED)
     point = _tree.where(success, point, last.best)
     bar.close(last.nit - first.nit, max_steps, point.norm)
     return Result(

@@ -1,15 +1,17 @@
 """When a run has converged, and when it has stalled."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_expgd import _curvature, _tree
+from optax_expgd._auto import AutoExpGDState
 from optax_expgd._objective import Objective
 from optax_expgd._step import Point
 
-_PATIENCE = 100  # Fewest steps without a record before a run can count as stalled.
+_PATIENCE = 200  # Fewest steps without a record before a run can count as stalled.
 _IDLE_STEPS = 20  # How many of them must have been idle.
 _ROUNDING = 8.0  # A change in value of this many units in the last place is no change.
 _NEWTON_PRODUCTS = 200
@@ -36,11 +38,19 @@ def default_tol(point: Point, start_scale: jax.Array) -> jax.Array:
     return (resolution(point) ** (2 / 3) * scale / size(point)).astype(point.norm.dtype)
 
 
-def at_minimum(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
-    """Whether Newton's method finds `point` right to half the digits. False unless `wanted`.
+def good_enough(
+    objective: Objective, point: Point, start_scale: jax.Array, stalled: jax.Array
+) -> jax.Array:
+    """Whether a run that stalled has half the digits, by its gradient or by Newton's method.
 
-    The default tolerance can lie below the rounding of the gradient, as after a warm start.
+    The default tolerance can lie below the rounding of the gradient: a little if the problem is
+    stiff, and far after a warm start.
     """
+    relaxed = default_tol(point, start_scale) * resolution(point) ** (1 / 2 - 2 / 3)
+    return stalled & ((point.norm <= relaxed) | _newton_agrees(objective, point, stalled))
+
+
+def _newton_agrees(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
     fun, x = _curvature.flatten(objective.value, point.x)
     try:
         grad, product = _curvature.linearize(fun, x)
@@ -53,29 +63,43 @@ def at_minimum(objective: Objective, point: Point, wanted: jax.Array) -> jax.Arr
 
 
 class Watch(NamedTuple):
-    """Looks for a stall: a long wait for a record, over steps that no longer change the value."""
+    """Looks for a stall: a long wait for a record, over steps that rounding has swallowed."""
 
     least_norm: jax.Array
+    last_length: jax.Array
     waited: jax.Array
     idle: jax.Array
 
     @classmethod
     def start(cls, point: Point) -> "Watch":
-        return cls(point.norm, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+        count = jnp.zeros((), jnp.int32)
+        return cls(point.norm, jnp.zeros_like(point.norm), count, count)
 
-    def observe(self, old: Point, new: Point, lowest: jax.Array, growing: jax.Array) -> "Watch":
-        """Takes note of a step. `lowest` says that it set a record for the value."""
-        record = lowest | (new.norm < self.least_norm)
+    def observe(
+        self, old: Point, new: Point, lowest: jax.Array, updates: optax.Updates, state: Any
+    ) -> "Watch":
+        """Takes note of a step. `lowest` is the least value before it."""
         # The value is blurred by its own rounding and by that of x.
         blur = _ROUNDING * resolution(new) * (jnp.abs(new.value) + new.norm * new.x_norm)
+        length = self.last_length
+        if autos := _tree.find(AutoExpGDState, state):
+            blur = jnp.maximum(blur, _ROUNDING * autos[0].noise)
+            # This optimizer is never slow by choice, so creeping by last places is no progress.
+            lower, flatter = new.value < lowest - blur, new.norm < 0.7 * self.least_norm
+        else:
+            lower, flatter = new.value < lowest, new.norm < self.least_norm
+            length = _tree.norm(updates).astype(length.dtype)
+        # Small steps well above the lowest value are the way back from an overshoot: not idle.
+        idle = (new.value - lowest <= blur) | ((new.value == old.value) & (new.norm == old.norm))
         # An update that is still growing from a tiny learning rate has yet to have its say.
-        idle = (jnp.abs(new.value - old.value) <= blur) & ~growing
+        idle &= ~(length > self.last_length)
         return Watch(
-            jnp.minimum(self.least_norm, new.norm),
-            jnp.where(record, 0, self.waited + 1),
-            jnp.where(record, 0, self.idle + idle),
+            jnp.where(flatter, new.norm, self.least_norm),
+            length,
+            jnp.where(lower | flatter, 0, self.waited + 1),
+            jnp.where(lower | flatter, 0, self.idle + idle),
         )
 
     def stalled(self, nit: jax.Array) -> jax.Array:
         # A problem that has needed many steps also has long gaps between its records.
-        return (self.idle >= _IDLE_STEPS) & (self.waited >= jnp.maximum(_PATIENCE, nit // 4))
+        return (self.idle >= _IDLE_STEPS) & (self.waited >= jnp.maximum(_PATIENCE, nit // 2))

@@ -185,7 +185,7 @@ def rate_lower_bound(
 ) -> jax.Array:
     """The Corollary's bound on c: 12/log(13/(τλmax)) · λmin/λmax.
 
-    It holds for λmin <= λmax/100 and τλmax <= 0.11, a narrower range than the paper states.
+    It holds for λmin <= λmax/100 and τλmax <= 0.1098, a narrower range than the paper states.
 
     Examples:
         >>> from optax_expgd import theory
@@ -197,8 +197,8 @@ def rate_lower_bound(
     )
     valid = _valid(stiff, soft, tau)
     slack = 1 + 4 * float(np.finfo(tau.dtype).eps)  # The ends of the range belong to it.
-    apart, small = soft <= stiff * (0.01 * slack), tau * stiff <= 0.11 * slack
+    apart, small = soft <= stiff * (0.01 * slack), tau * stiff <= 0.1098 * slack
     valid = valid & _domain.require("lambda_min", soft, "at most `lambda_max`/100", apart)
-    valid = valid & _domain.require("learning_rate", tau, "at most 0.11/`lambda_max`", small)
+    valid = valid & _domain.require("learning_rate", tau, "at most 0.1098/`lambda_max`", small)
     stiff, soft, tau = _domain.nan_unless(valid, stiff, soft, tau)
     return 12 / (math.log(13) - jnp.log(tau) - jnp.log(stiff)) * (soft / stiff)
