@@ -20,14 +20,16 @@ def main() -> None:
     for r, (paper_rate, paper_factor) in PAPER.items():
         run = trajectory(problems.quadratic, [1, 1], expgd(TAU, r), STEPS, args=(EIGENVALUES,))
         factors = np.abs(1 - TAU * np.exp(r * np.arange(40)))
-        rows.append({
-            "r": str(r),
-            "paper's rate": paper_rate,
-            "predicted": f"{predicted:.6f}",
-            "measured": problems.measured_rate(run.iterates, skip=200),
-            "paper's factor": f"{paper_factor} at k = 22",
-            "ours": f"{factors.min():.1e} at k = {factors.argmin()}",
-        })
+        rows.append(
+            {
+                "r": str(r),
+                "paper's rate": paper_rate,
+                "predicted": f"{predicted:.6f}",
+                "measured": problems.measured_rate(run.iterates, skip=200),
+                "paper's factor": f"{paper_factor} at k = 22",
+                "ours": f"{factors.min():.1e} at k = {factors.argmin()}",
+            }
+        )
         axis.plot(steps, problems.log_distance(run.iterates)[1:] / steps, lw=0.8, label=f"r = {r}")
     report.table(rows)
     axis.axhline(-predicted, color="k", ls="--", lw=1, label="predicted")

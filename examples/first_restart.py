@@ -20,12 +20,14 @@ def main() -> None:
     def point(index: int) -> str:
         return " ".join(f"{entry:.2e}" for entry in run.iterates[index])
 
-    report.table([
-        {"quantity": "x/r", "paper": "241.822", "ours": f"{cycle:.3f}"},
-        {"quantity": "first iterate after a restart", "paper": 245, "ours": last + 1},
-        {"quantity": "two before it", "paper": "-5e-83 -2e-97 -7e-83", "ours": point(last - 1)},
-        {"quantity": "one before it", "paper": "6e-84 2e-97 1.7e-82", "ours": point(last)},
-    ])
+    report.table(
+        [
+            {"quantity": "x/r", "paper": "241.822", "ours": f"{cycle:.3f}"},
+            {"quantity": "first iterate after a restart", "paper": 245, "ours": last + 1},
+            {"quantity": "two before it", "paper": "-5e-83 -2e-97 -7e-83", "ours": point(last - 1)},
+            {"quantity": "one before it", "paper": "6e-84 2e-97 1.7e-82", "ours": point(last)},
+        ]
+    )
     print("The paper numbers the start 1; here it is 0.")
 
     figure, axis = report.panels()

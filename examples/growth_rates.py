@@ -25,13 +25,15 @@ def main() -> None:
     figure, axes = report.panels(2, 2, sharex=True, sharey=True)
     for axis, r in zip(axes.flat, GROWTH_RATES, strict=True):
         runs = descend(r, problems.circle(1))
-        rows.append({
-            "r": r,
-            "paper's rate": 0.0277415,
-            "measured": problems.measured_rate(runs.iterates, SKIP).mean(),
-            "restart density r/x": theory.restart_density(200, 2, TAU, r),
-            "measured density": runs.restarts[:, SKIP:].mean(),
-        })
+        rows.append(
+            {
+                "r": r,
+                "paper's rate": 0.0277415,
+                "measured": problems.measured_rate(runs.iterates, SKIP).mean(),
+                "restart density r/x": theory.restart_density(200, 2, TAU, r),
+                "measured density": runs.restarts[:, SKIP:].mean(),
+            }
+        )
         axis.plot(steps, (problems.log_distance(runs.iterates)[:, 1:] / steps).T, "C0", lw=0.3)
         axis.axhline(-predicted, color="k", ls="--", lw=1)
         axis.set(title=f"r = {r}", xlabel="step n", ylabel="log |xₙ| / n", ylim=(-0.04, -0.01))

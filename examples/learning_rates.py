@@ -23,18 +23,22 @@ def main() -> None:
     runs = jax.vmap(lambda tau: iterates(expgd(tau, 0.05), 20_000))(taus)
     measured = [np.median(problems.measured_rate(run, skip=4_000)) for run in runs]
     predicted = theory.convergence_rate(200, 2, taus)
-    report.table([
-        {"tau": tau, "paper": PAPER[tau], "predicted": f"{c:.6f}", "measured, r = 0.05": ours}
-        for tau, c, ours in zip(taus, predicted, measured, strict=True)
-    ])
+    report.table(
+        [
+            {"tau": tau, "paper": PAPER[tau], "predicted": f"{c:.6f}", "measured, r = 0.05": ours}
+            for tau, c, ours in zip(taus, predicted, measured, strict=True)
+        ]
+    )
 
     large = np.array([0.003, 0.004, 0.005, 0.006])
     ends = jax.vmap(lambda tau: iterates(optax.sgd(tau), 2_000)[:, -1])(large)
     print("The paper sees plain descent diverge at tau = 0.003.")
-    report.table([
-        {"tau": tau, "starts that diverge, of 50": int((~np.isfinite(end).all(axis=1)).sum())}
-        for tau, end in zip(large, ends, strict=True)
-    ])
+    report.table(
+        [
+            {"tau": tau, "starts that diverge, of 50": int((~np.isfinite(end).all(axis=1)).sum())}
+            for tau, end in zip(large, ends, strict=True)
+        ]
+    )
 
     grid = np.geomspace(1e-26, 4.9e-3, 200)
     figure, axis = report.panels()

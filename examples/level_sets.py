@@ -29,10 +29,12 @@ def softplus_errors(runs: Trajectory) -> np.ndarray:
 
 def compare(title: str, paper: list[str], **ours: Any) -> None:
     print(title)
-    report.table([
-        {"r": r, "paper": paper[i]} | {name: column[i] for name, column in ours.items()}
-        for i, r in enumerate(GROWTH_RATES)
-    ])
+    report.table(
+        [
+            {"r": r, "paper": paper[i]} | {name: column[i] for name, column in ours.items()}
+            for i, r in enumerate(GROWTH_RATES)
+        ]
+    )
 
 
 def draw(axes: Any, fun: Callable[[jax.Array], jax.Array], runs: Trajectory, title: str) -> None:

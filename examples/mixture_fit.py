@@ -36,10 +36,12 @@ def main() -> None:
         (f"{value:.3f}", Status(int(status)).name)
         for value, status in zip(results.fun, results.status, strict=True)
     )
-    report.table([
-        {"loss": value, "status": status, "starts": count}
-        for (value, status), count in sorted(outcomes.items())
-    ])
+    report.table(
+        [
+            {"loss": value, "status": status, "starts": count}
+            for (value, status), count in sorted(outcomes.items())
+        ]
+    )
     best = jax.tree.map(lambda leaf: leaf[results.fun.argmin()], results)
     print(f"Best fit, in {best.nit} steps: means", *(f"{m:.2f}" for m in np.sort(best.x["mean"])))
 

@@ -22,12 +22,20 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     taus = np.array([1e-3, 1e-2, 0.1, 0.5, 0.9])
     measured, predicted = jax.vmap(cycle_rate)(taus), theory.convergence_rate(1, 1, taus)
-    report.table([
-        {"tau": tau, "paper": "about 1", "predicted": c, "measured": ours, "plain descent": plain}
-        for tau, c, ours, plain in zip(
-            taus, predicted, measured, theory.descent_rate(1, 1, taus), strict=True
-        )
-    ])
+    report.table(
+        [
+            {
+                "tau": tau,
+                "paper": "about 1",
+                "predicted": c,
+                "measured": ours,
+                "plain descent": plain,
+            }
+            for tau, c, ours, plain in zip(
+                taus, predicted, measured, theory.descent_rate(1, 1, taus), strict=True
+            )
+        ]
+    )
 
     grid = np.geomspace(1e-3, 0.95, 200)
     figure, axis = report.panels()

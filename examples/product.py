@@ -15,11 +15,13 @@ def main() -> None:
     n = np.arange(251)
     exact = np.cumsum(np.log(np.abs(1 - Q * np.exp(R * n))))
     lemma = np.asarray(theory.log_product(Q, R, n))
-    report.table([
-        {"source": "paper", "lowest log": "about -120", "at n": "about 150"},
-        {"source": "product", "lowest log": f"{exact.min():.2f}", "at n": int(exact.argmin())},
-        {"source": "Lemma", "lowest log": f"{lemma.min():.2f}", "at n": int(lemma.argmin())},
-    ])
+    report.table(
+        [
+            {"source": "paper", "lowest log": "about -120", "at n": "about 150"},
+            {"source": "product", "lowest log": f"{exact.min():.2f}", "at n": int(exact.argmin())},
+            {"source": "Lemma", "lowest log": f"{lemma.min():.2f}", "at n": int(lemma.argmin())},
+        ]
+    )
 
     figure, axis = report.panels()
     axis.plot(n, exact, "k.", markersize=3, label="the product")

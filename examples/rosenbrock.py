@@ -22,17 +22,21 @@ def main() -> None:
     figure, (paths, rates) = report.panels(2)
     for color, (name, optimizer, predicted, paper) in zip(["C0", "C1"], methods, strict=True):
 
-        def descend(x0: jax.Array, optimizer: optax.GradientTransformation = optimizer) -> jax.Array:
+        def descend(
+            x0: jax.Array, optimizer: optax.GradientTransformation = optimizer
+        ) -> jax.Array:
             return trajectory(problems.rosenbrock, x0, optimizer, STEPS).iterates
 
         iterates = jax.jit(jax.vmap(descend))(problems.circle(1))
         measured = problems.measured_rate(iterates, skip=2_000).mean()
-        rows.append({
-            "method": name,
-            "measured rate": f"{measured:.5f}",
-            "predicted": f"{predicted:.5f}",
-            "paper": f"{paper}",
-        })
+        rows.append(
+            {
+                "method": name,
+                "measured rate": f"{measured:.5f}",
+                "predicted": f"{predicted:.5f}",
+                "paper": f"{paper}",
+            }
+        )
         logs = problems.log_distance(iterates)[:, 1:].T
         paths.plot(steps, logs / np.log(10), color, lw=0.5)[0].set_label(name)
         rates.plot(steps, logs / steps[:, None], color, lw=0.3)

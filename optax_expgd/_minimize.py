@@ -95,6 +95,13 @@ def _is_finite(point: _step.Point) -> jax.Array:
     return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(point.x_norm)
 
 
+def _went_astray(old: _step.Point, new: _step.Point, scale: jax.Array) -> jax.Array:
+    """Whether a step ended far up a wall or on a higher plateau. Either is slow to leave."""
+    rise, level = new.value - old.value, jnp.abs(old.value)
+    beyond_noise = rise > _stopping.resolution(old) ** 0.5 * jnp.maximum(level, scale.clip(max=1))
+    return (rise > _BLOW_UP * jnp.maximum(level, scale)) | (beyond_noise & (new.norm < old.norm))
+
+
 def _is_auto(node: Any) -> bool:
     return isinstance(node, _auto.AutoExpGDState)
 
@@ -138,8 +145,7 @@ def _advance(
     finite = good = _is_finite(trial)
     can_retreat = bool(_tree.find(_auto.AutoExpGDState, state))
     if can_retreat:
-        # Climbing back down an exponential wall would take far longer than retrying.
-        good &= trial.value - old.value <= _BLOW_UP * jnp.maximum(jnp.abs(old.value), scale)
+        good &= ~_went_astray(old, trial, scale)
         fallback = jax.tree.map(
             lambda node: _auto.retreat(node) if _is_auto(node) else node, state, is_leaf=_is_auto
         )

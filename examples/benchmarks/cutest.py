@@ -94,12 +94,14 @@ def main() -> None:
         # One setting serves the whole set: the one that solves the most.
         setting, runs = max(by_setting.items(), key=lambda item: sum(bool(n) for n, _ in item[1]))
         counts = sorted(needed for needed, _ in runs if needed)
-        summary.append({
-            "method": name,
-            "setting": None if setting is None else str(setting),
-            f"solved of {len(cases)}": len(counts),
-            "ended above start": sum(above for _, above in runs),
-        })
+        summary.append(
+            {
+                "method": name,
+                "setting": None if setting is None else str(setting),
+                f"solved of {len(cases)}": len(counts),
+                "ended above start": sum(above for _, above in runs),
+            }
+        )
         for row, (needed, _) in zip(rows, runs, strict=True):
             row[name] = needed
         style = {"lw": 2.2} if index < 3 else {"lw": 1.2, "ls": "--" if index < 10 else ":"}

@@ -30,11 +30,15 @@ def main() -> None:
     summary = []
     for results in zip(*races, strict=True):
         ratios = [row["ratio"] for row in results]
-        summary.append({
-            "method": results[0]["method"],
-            "time over minimize": statistics.geometric_mean(ratios) if all(ratios) else "failed",
-            "compile_s": statistics.geometric_mean(row["compile_s"] for row in results),
-        })
+        summary.append(
+            {
+                "method": results[0]["method"],
+                "time over minimize": statistics.geometric_mean(ratios)
+                if all(ratios)
+                else "failed",
+                "compile_s": statistics.geometric_mean(row["compile_s"] for row in results),
+            }
+        )
     print("Geometric means:")
     report.table(summary)
 
