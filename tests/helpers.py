@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from optax_expgd import auto_expgd, expgd, with_expgd
+
+OPTIMIZERS = {
+    "expgd": expgd(1e-3),
+    "momentum": expgd(1e-4, momentum=0.9, nesterov=True),
+    "with_expgd": with_expgd(optax.sgd(1e-3)),
+    "auto": auto_expgd(),
+}
+every_optimizer = pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
+both_optimizers = pytest.mark.parametrize(
+    "optimizer", [OPTIMIZERS["expgd"], OPTIMIZERS["auto"]], ids=["expgd", "auto"]
+)
+
+
+def bowl(params):
+    """A convex function of any pytree, with its minimum where every entry is 1."""
+    total = 0.0
+    for leaf in jax.tree.leaves(params):
+        gap = leaf - 1
+        weights = jnp.linspace(1.0, 10.0, leaf.size, dtype=jnp.float32).reshape(leaf.shape)
+        total += jnp.sum(weights * (gap * jnp.conj(gap)).real)
+    return total
+
+
+def descend(fun, x0, optimizer, steps, extras=(), state=None):
+    """A user's own loop, which passes only the named extra arguments."""
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(fun)(x)
+        known = {"value": value, "grad": grad}
+        updates, state = optimizer.update(grad, state, x, **{name: known[name] for name in extras})
+        return (optax.apply_updates(x, updates), state), None
+
+    start = x0, optimizer.init(x0) if state is None else state
+    return jax.lax.scan(step, start, length=steps)[0]
+
+
+def feed(optimizer, gradients):
+    """The updates and states for a given sequence of gradients."""
+
+    def step(state, grad):
+        updates, state = optimizer.update(grad, state)
+        return state, (updates, state)
+
+    first = jax.tree.map(lambda leaf: jnp.ones_like(leaf[0]), gradients)
+    return jax.lax.scan(step, optimizer.init(first), gradients)[1]
+
+
+def algorithm_one(gradient, x0, tau, r, steps):
+    """The paper's pseudocode in NumPy, comparing step lengths. Returns iterates and restarts."""
+    xs, restarts, k = [x0, x0 - tau * gradient(x0)], [False], 1
+    for _ in range(steps - 1):
+        y = xs[-1] - tau * np.exp(r * k) * gradient(xs[-1])
+        accept = np.linalg.norm(y - xs[-1]) <= np.exp(r) * np.linalg.norm(xs[-1] - xs[-2])
+        xs.append(y if accept else xs[-1] - tau * gradient(xs[-1]))
+        restarts.append(not accept)
+        k = k + 1 if accept else 1
+    return np.array(xs), np.array(restarts)
+
+
+def rosenbrock_gradient(p):
+    x, y = p
+    return np.array([2 * x - 400 * x * (y - x**2), 200 * (y - x**2)])
+
+
+def huber(x):
+    return jnp.sum(optax.huber_loss(x))
+
+
+def saddle(p):
+    return p[0] ** 4 / 4 - p[0] ** 2 / 2 + p[1] ** 2 / 2
+
+
+def all_finite(tree):
+    return all(bool(jnp.all(jnp.isfinite(leaf))) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,43 @@
+"""The code in the manual runs, and importing the package has no side effects."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_code_prints_what_its_comments_say(page, capsys):
+    code = "\n".join(blocks(page))
+    exec(compile(code, page.name, "exec"), {"__name__": page.stem})
+    promised = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_import_changes_and_computes_nothing():
+    code = """
+import sys, chex, jax, optax
+before = dict(jax.config.values)
+import optax_expgd
+assert dict(jax.config.values) == before
+assert not {"matplotlib", "optimistix", "sklearn", "tqdm"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Refused once any computation has run.
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,129 @@
+"""Convergence inside Optax's own combinators."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from helpers import both_optimizers, bowl, descend
+from optax_expgd import auto_expgd, expgd, scale_by_expgd, with_expgd
+from problems import rosenbrock
+
+FAR = np.array([-3.0, 4.0])
+CLIP = optax.clip_by_global_norm(1.0)
+EXTRAS = ["value", "grad"]
+
+
+def start():
+    return {"a": jnp.full(3, 4.0), "b": jnp.full(2, -2.0)}
+
+
+def test_clipping_blinds_the_rule_unless_it_sees_the_raw_gradient(x64):
+    def final(optimizer, extras=()):
+        return rosenbrock(descend(rosenbrock, FAR, optimizer, 1_000, extras)[0])
+
+    chained = optax.chain(CLIP, expgd(1e-3))
+    passed = final(chained, ["grad"])
+    wrapped = final(with_expgd(optax.chain(CLIP, optax.sgd(1e-3))))
+    assert max(passed, wrapped) < 1e-3 * final(chained)
+
+
+def test_clipping_may_precede_auto(x64):
+    end, _ = descend(rosenbrock, FAR, optax.chain(CLIP, auto_expgd()), 300, EXTRAS)
+    assert rosenbrock(end) < 1e-20
+
+
+def test_momentum_tests_the_raw_gradient(x64):
+    x0 = np.array([-0.6, 0.8])
+    raw, _ = descend(rosenbrock, x0, expgd(1e-3, momentum=0.9), 1_000)
+    buffer, _ = descend(rosenbrock, x0, optax.chain(optax.trace(0.9), expgd(1e-3)), 1_000)
+    assert rosenbrock(raw) < 1e-18 < rosenbrock(buffer)
+
+
+@both_optimizers
+def test_weight_decay_finds_the_ridge_solution(optimizer):
+    chained = optax.chain(optax.add_decayed_weights(2.0), optimizer)
+    end, _ = descend(bowl, jnp.zeros(3), chained, 1_000)
+    weights = np.linspace(1, 10, 3)
+    np.testing.assert_allclose(end, weights / (weights + 1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "extras"),
+    [
+        (optax.chain(optax.scale_by_adam(), scale_by_expgd(), optax.scale(-1e-4)), ["grad"]),
+        (with_expgd(optax.adam(1e-4)), []),
+    ],
+)
+def test_adam_with_a_tiny_rate(optimizer, extras):
+    assert bowl(descend(bowl, start(), optimizer, 3_000, extras)[0]) < 1e-6
+    assert bowl(descend(bowl, start(), optax.adam(1e-4), 3_000)[0]) > 1
+
+
+def test_with_expgd_hands_on_extra_arguments():
+    optimizer = with_expgd(optax.polyak_sgd(), max_scale=1.5)
+    assert bowl(descend(bowl, start(), optimizer, 300, ["value"])[0]) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("factory", "options"),
+    [(expgd, {"learning_rate": 1e-3, "momentum": 0.5, "max_scale": 50.0}), (auto_expgd, {})],
+)
+def test_inject_hyperparams(factory, options):
+    injected = optax.inject_hyperparams(factory)(**options)
+    ends = [descend(bowl, start(), o, 10, EXTRAS)[0] for o in (injected, factory(**options))]
+    chex.assert_trees_all_close(*ends, rtol=1e-5)
+    assert bowl(descend(bowl, start(), injected, 1_000, EXTRAS)[0]) < 1e-9
+
+
+def test_an_injected_rate_can_be_changed():
+    optimizer = optax.inject_hyperparams(expgd)(learning_rate=1e-3)
+    state = optax.tree.set(optimizer.init(jnp.ones(())), learning_rate=jnp.float32(0.5))
+    assert optimizer.update(jnp.ones(()), state)[0] == -0.5
+
+
+@both_optimizers
+def test_multi_steps(optimizer):
+    accumulating = optax.MultiSteps(optimizer, 3)
+    ours, _ = descend(bowl, start(), accumulating, 30, ["value"])
+    chex.assert_trees_all_close(
+        ours, descend(bowl, start(), optimizer, 10, ["value"])[0], rtol=1e-4
+    )
+    assert bowl(descend(bowl, start(), accumulating, 3_000, ["value"])[0]) < 1e-9
+
+
+@both_optimizers
+@pytest.mark.parametrize("extras", [[], EXTRAS])
+def test_masked_with_a_frozen_rest(optimizer, extras):
+    chained = optax.chain(
+        optax.masked(optimizer, {"a": True, "b": False}),
+        optax.masked(optax.set_to_zero(), {"a": False, "b": True}),
+    )
+    end, _ = descend(bowl, start(), chained, 1_000, extras)
+    np.testing.assert_allclose(end["a"], 1, atol=1e-5)
+    np.testing.assert_array_equal(end["b"], -2)
+
+
+@both_optimizers
+def test_partition(optimizer):
+    groups = optax.partition({"ours": optimizer, "sgd": optax.sgd(0.01)}, {"a": "ours", "b": "sgd"})
+    assert bowl(descend(bowl, start(), groups, 1_000, EXTRAS)[0]) < 1e-9
+
+
+@both_optimizers
+def test_apply_if_finite_skips_a_bad_step(optimizer):
+    guarded = optax.apply_if_finite(optimizer, 3)
+    params, state = descend(bowl, start(), guarded, 5, ["value"])
+    updates, after = guarded.update(optax.tree.full_like(params, jnp.nan), state, params)
+    assert optax.tree.norm(updates) == 0
+    chex.assert_trees_all_equal(after.inner_state, state.inner_state)
+    assert bowl(descend(bowl, params, guarded, 1_000, ["value"], after)[0]) < 1e-9
+
+
+@both_optimizers
+def test_tree_get(optimizer):
+    _, state = descend(bowl, start(), optax.chain(optax.identity(), optimizer), 1)
+    expected = optax.tree.norm(jax.grad(bowl)(start()))
+    np.testing.assert_allclose(optax.tree.get(state, "last_norm"), expected, rtol=1e-6)

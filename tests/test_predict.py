@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import models
+from helpers import bowl, saddle
+from optax_expgd import expgd, minimize, theory, trajectory
+from problems import measured_rate, quadratic, rosenbrock
+
+
+def test_a_logistic_regression_runs_as_predicted(x64):
+    fit = models.logistic()
+    solution = minimize(fit.loss, np.zeros(fit.size), fit.args, tol=1e-14).x
+    tau, r = 0.1, 0.05
+    prediction = theory.predict(fit.loss, solution, tau, r, args=fit.args)
+
+    features = np.asarray(fit.args[0])
+    p = 1 / (1 + np.exp(-features @ solution))
+    eigenvalues = np.linalg.eigvalsh(features.T * (p * (1 - p)) @ features / len(p)) + models.RIDGE
+    np.testing.assert_allclose([prediction.lambda_min, prediction.lambda_max], eigenvalues[[0, -1]])
+
+    def measure(tau, r, steps):
+        run = trajectory(fit.loss, solution + 0.01, expgd(tau, r), steps, args=fit.args)
+        return measured_rate(run.iterates - solution, steps // 3), np.flatnonzero(run.restarts)
+
+    rate, restarts = measure(tau, r, round(9 * float(prediction.steps_per_digit)))
+    assert rate == pytest.approx(prediction.rate, rel=0.1)
+    assert np.diff(restarts)[2:].mean() == pytest.approx(prediction.steps_per_cycle, rel=0.1)
+    assert rate / measure(tau, 0, 90_000)[0] == pytest.approx(prediction.gain, rel=0.1)
+    assert measure(prediction.best_learning_rate, r, 600)[0] > 1.5 * rate
+    assert "steps per digit" in prediction.message
+
+
+def test_the_best_learning_rate_is_the_peak(x64):
+    best = theory.predict(rosenbrock, [0, 0], 1e-3).best_learning_rate
+    assert theory.convergence_rate(200, 2, best * np.array([0.98, 1, 1.02])).argmax() == 1
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+def test_a_large_problem_needs_no_dense_hessian(scale):
+    eigenvalues = scale * np.linspace(1, 50, 100_000)  # Its Hessian would fill 40 GB.
+    x, tau = np.zeros(100_000), 0.01 / scale
+    prediction = theory.predict(quadratic, x, tau, args=eigenvalues, max_products=300)
+    assert prediction.converged
+    ends = [prediction.lambda_min, prediction.lambda_max]
+    np.testing.assert_allclose(ends, [scale, 50 * scale], rtol=0.02)
+
+
+@pytest.mark.parametrize("eigenvalues", [np.full(64, 2.0), np.repeat([1.0, 4.0], 32)])
+def test_repeated_eigenvalues(eigenvalues):
+    prediction = theory.predict(quadratic, np.zeros(64), 0.1, args=eigenvalues, max_products=20)
+    assert prediction.converged
+    ends = [prediction.lambda_min, prediction.lambda_max]
+    np.testing.assert_allclose(ends, eigenvalues[[0, -1]], rtol=1e-4)
+
+
+def test_too_few_products_are_reported():
+    eigenvalues = np.geomspace(1e-3, 1, 64)
+    prediction = theory.predict(quadratic, np.zeros(64), 0.1, args=eigenvalues, max_products=20)
+    assert not prediction.converged
+    assert np.isnan(prediction.rate)
+    assert "max_products" in prediction.message
+
+
+@pytest.mark.parametrize(
+    ("fun", "x"),
+    [
+        (saddle, [0, 0]),
+        (rosenbrock, [0.5, 0.25]),
+        (lambda p: p[0] ** 2 + 0 * p[1], [0, 0]),
+        (lambda p: p[0] ** 4 + p[1] ** 2, [0.01, 0.01]),
+    ],
+    ids=["saddle", "slope", "flat", "quartic"],
+)
+def test_other_points_are_reported(fun, x):
+    prediction = theory.predict(fun, x, 1e-3)
+    assert not prediction.is_minimum
+    assert np.isnan(prediction.rate)
+    assert "not near a non-degenerate minimum" in prediction.message
+
+
+def test_a_sweep_reports_the_rates_out_of_range():
+    x = {"real": np.ones(2), "complex": np.ones(2, np.complex64)}
+    sweep = jax.vmap(lambda tau: theory.predict(bowl, x, tau))(jnp.array([0.01, 0.1]))
+    np.testing.assert_allclose([sweep.lambda_min, sweep.lambda_max], [[2, 2], [20, 20]], rtol=1e-5)
+    np.testing.assert_array_equal(sweep.in_range, [True, False])
+    np.testing.assert_array_equal(np.isnan(sweep.rate), [False, True])
+    assert "learning_rate" in sweep.message[1]
+
+
+@pytest.mark.parametrize(
+    "change", [{"learning_rate": 0}, {"growth_rate": -1}, {"max_products": 0}, {"x": np.zeros(0)}]
+)
+def test_bad_input_is_named(change):
+    with pytest.raises(ValueError, match=f"`{next(iter(change))}`"):
+        theory.predict(**{"fun": bowl, "x": [1, 1], "learning_rate": 0.01, **change})

@@ -1,0 +1,32 @@
+"""Every example runs, and every benchmark in its quick mode."""
+
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SCRIPTS = [path for path in sorted(EXAMPLES.rglob("*.py")) if "__main__" in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_script(script, tmp_path, monkeypatch, capsys):
+    source = script.read_text("utf-8")
+    quick = ["--quick"] * ("quick=True" in source)
+    monkeypatch.setattr(sys, "argv", [script.name, "--output", str(tmp_path), *quick])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed.count("\n") > 2
+    assert "nan" not in printed.split()
+    if "save_figure" in source:
+        assert (tmp_path / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")
+    if script.parent.name == "benchmarks":
+        with (tmp_path / f"{script.stem}.csv").open(encoding="utf-8") as file:
+            rows = list(csv.DictReader(file))
+        assert rows
+        assert all(row["ms"] != "failed" for row in rows if row.get("method") == "minimize")
+    if script.stem == "rosenbrock":
+        assert "Algorithm 1 0.028" in " ".join(printed.split())
+        assert "0.02774" in printed
