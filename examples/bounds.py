@@ -10,13 +10,13 @@ from optax_expgd import theory
 def main() -> None:
     output = report.options(__doc__).output
     jax.config.update("jax_enable_x64", True)
-    taus = np.geomspace(1e-4, 0.999, 4_000)
+    taus = np.append(np.geomspace(1e-4, 0.1, 60, endpoint=False), np.arange(100, 1_000) / 1_000)
     figure, (fact, corollary) = report.panels(2)
 
-    ratios = np.linspace(0.01, 0.5, 50)[:, None]
+    ratios = np.linspace(0.01, 0.5, 8)[:, None]
     gains = theory.convergence_rate(1, ratios, taus) / theory.descent_rate(1, ratios, taus)
     rows = [{"claim": "least gain over plain descent", "paper": 1.5, "ours": gains.min()}]
-    for index in [0, 19, 49]:
+    for index in [0, 3, 7]:
         fact.loglog(taus, gains[index], label=f"λmin/λmax = {ratios[index, 0]:.2g}")
     fact.axhline(1.5, color="k", ls="--", lw=1, label="1.5")
     fact.set(xlabel="τλmax", ylabel="c over the rate of plain descent", title="The Fact")

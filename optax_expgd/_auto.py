@@ -44,7 +44,7 @@ def _init(params: optax.Params) -> AutoExpGDState:
     dtype = _tree.scalar_dtype(params)
     # The first step must be long enough to survive rounding.
     fraction = max(_FIRST_STEP, 4 * _tree.resolution(params))
-    return AutoExpGDState(
+    state = AutoExpGDState(
         last_norm=jnp.zeros((), dtype),
         last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
         step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
@@ -54,6 +54,7 @@ def _init(params: optax.Params) -> AutoExpGDState:
         cooldown=jnp.zeros((), jnp.int32),
         noise=jnp.zeros((), dtype),
     )
+    return _tree.on_mesh(state)
 
 
 def retreat(state: AutoExpGDState) -> AutoExpGDState:
@@ -171,7 +172,8 @@ def _update(
     gradient = _tree.own_gradient(updates, grad)
     norm = _tree.norm(jax.lax.stop_gradient(gradient)).astype(dtype)
     state = _tree.where(jnp.isfinite(norm), _advance(state, norm, own_value, eps), retreat(state))
-    factor = state.step_size
+    # At a zero gradient the step size is arbitrary, and may be huge enough to spoil derivatives.
+    factor = jnp.where(norm == 0, 0, state.step_size)
     if gradient is not updates:
         # The next estimate assumes a step of length step_size·|grad|.
         incoming = _tree.norm(jax.lax.stop_gradient(updates)).astype(dtype)

@@ -1,21 +1,22 @@
-"""Hessian-vector products and Newton steps, on one flat real vector."""
+"""Hessian-vector products and Newton steps."""
 
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import optax
 
 from optax_expgd import _tree
 
-Function = Callable[[jax.Array], jax.Array]
+Function = Callable[[Any], Any]
+
+_RESIDUAL = 1e-5  # Relative residual at which a Newton step is good enough.
 
 
-def flatten(
-    fun: Callable[[chex.ArrayTree], jax.Array], x: chex.ArrayTree
-) -> tuple[Function, jax.Array]:
-    """Restates `fun` and `x` for one real vector, in float32 or wider."""
+def realify(fun: Function, x: chex.ArrayTree) -> tuple[Function, chex.ArrayTree]:
+    """Restates `fun` and `x` for real leaves of one dtype, float32 or wider."""
     dtype = _tree.scalar_dtype(x)
 
     def split(leaf: jax.Array) -> jax.Array:
@@ -24,24 +25,44 @@ def flatten(
     def join(like: jax.Array, leaf: jax.Array) -> jax.Array:
         return (jax.lax.complex(*leaf) if jnp.iscomplexobj(like) else leaf).astype(like.dtype)
 
-    vector, unravel = ravel_pytree(jax.tree.map(split, x))
-    return lambda v: fun(jax.tree.map(join, x, unravel(v))), vector
+    return lambda real: fun(jax.tree.map(join, x, real)), jax.tree.map(split, x)
 
 
-def linearize(fun: Function, x: jax.Array) -> tuple[jax.Array, Function]:
+def linearize(fun: Function, x: chex.ArrayTree) -> tuple[chex.ArrayTree, Function]:
     """The gradient at `x`, and the product with the Hessian there."""
     # Reverse mode twice also works for functions that have only a custom VJP.
     grad, pullback = jax.vjp(jax.grad(fun), x)
     return grad, lambda v: pullback(v)[0]
 
 
-def newton_step(grad: jax.Array, product: Function, max_products: int) -> jax.Array:
-    """The step to the stationary point of the quadratic model, by conjugate gradients."""
+def _dot(a: chex.ArrayTree, b: chex.ArrayTree) -> jax.Array:
+    return optax.tree.sum(optax.tree.mul(a, b))
+
+
+def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> chex.ArrayTree:
+    """The step to the minimum of the quadratic model; NaN if that is seen to have none.
+
+    This is conjugate gradients. The `cg` of `jax.scipy` refuses explicitly sharded arrays.
+    """
     norm = _tree.norm(grad)
-    direction = grad / jnp.where(norm > 0, norm, 1)
-    # Both sides are brought to order one, since the solver squares them.
-    curvature = jnp.where(norm > 0, _tree.norm(product(direction)), 1)
-    solution, _ = jax.scipy.sparse.linalg.cg(
-        lambda v: product(v) / curvature, direction, maxiter=max_products
-    )
-    return -solution * (norm / curvature)
+    # A right-hand side of length one keeps the squares in range.
+    unit = jax.tree.map(lambda leaf: leaf / jnp.where(norm > 0, norm, 1), grad)
+
+    def iterate(carry: Any) -> Any:
+        solution, residual, direction, square, count = carry
+        bent = product(direction)
+        curvature = _dot(direction, bent)
+        length = jnp.where(curvature > 0, square / curvature, jnp.nan)
+        solution = optax.tree.add_scale(solution, length, direction)
+        residual = optax.tree.add_scale(residual, -length, bent)
+        new_square = _dot(residual, residual)
+        direction = optax.tree.add_scale(residual, new_square / square, direction)
+        return solution, residual, direction, new_square, count + 1
+
+    def unsolved(carry: Any) -> jax.Array:
+        *_, square, count = carry
+        return (square > _RESIDUAL**2) & (count < max_products)
+
+    square = jnp.asarray(_dot(unit, unit), norm.dtype)
+    start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
+    return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, _tree.on_mesh(start))[0])

@@ -25,7 +25,8 @@ class ExpGDState(NamedTuple):
 
 
 def _init(params: optax.Params) -> ExpGDState:
-    return ExpGDState(jnp.zeros((), jnp.int32), jnp.zeros((), _tree.scalar_dtype(params)))
+    dtype = _tree.scalar_dtype(params)
+    return _tree.on_mesh(ExpGDState(jnp.zeros((), jnp.int32), jnp.zeros((), dtype)))
 
 
 def _restart_rule(

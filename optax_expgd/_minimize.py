@@ -124,7 +124,7 @@ def _begin(
     best, state, nit = point, optimizer.init(point.x), jnp.zeros((), jnp.int32)
     scale = point.norm * _stopping.size(point)
     if resumed:
-        if jax.tree.structure(state) != jax.tree.structure(start.opt_state):
+        if len({jax.tree.structure(state), jax.tree.structure(start.opt_state)}) > 1:
             raise ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")
         # Evaluated afresh, in case `args` have changed.
         earlier, _ = _step.evaluate(objective, start.x)
@@ -187,9 +187,8 @@ def _solve(
         bar.update(loop.nit - first.nit, max_steps, loop.point.norm)
         return judge(*_advance(objective, optimizer.value, loop, scale))
 
-    last = jax.lax.while_loop(
-        lambda loop: loop.status == _RUNNING, body, judge(first, ~_is_finite(first.point))
-    )
+    first = _tree.on_mesh(judge(first, ~_is_finite(first.point)))
+    last = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, body, first)
 
     point = last.point._replace(grad=None)
     success = last.status == Status.CONVERGED

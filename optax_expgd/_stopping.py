@@ -51,15 +51,13 @@ def good_enough(
 
 
 def _newton_agrees(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
-    fun, x = _curvature.flatten(objective.value, point.x)
+    fun, x = _curvature.realify(objective.value, point.x)
     try:
         grad, product = _curvature.linearize(fun, x)
+        step = _curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
     except (ValueError, TypeError, NotImplementedError):
         return jnp.zeros((), bool)  # There is no second derivative, so the stall stands.
-    # A zero gradient ends the solve at once.
-    step = _curvature.newton_step(jnp.where(wanted, grad, 0), product, _NEWTON_PRODUCTS)
-    downhill = jnp.sum(grad / point.norm * step) < 0
-    return downhill & (_tree.norm(step) <= resolution(point) ** 0.5 * size(point))
+    return _tree.norm(step) <= resolution(point) ** 0.5 * size(point)
 
 
 class Watch(NamedTuple):

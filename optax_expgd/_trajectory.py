@@ -119,7 +119,7 @@ def _run(
         restart = _restarted(state, new_state) & (length > 0)
         return (optax.apply_updates(x, updates), new_state), (record(point, aux), size, restart)
 
-    start = x0, optimizer.value.init(x0)
+    start = _tree.on_mesh((x0, optimizer.value.init(x0)))
     (x, state), (records, sizes, restarts) = jax.lax.scan(body, start, jnp.arange(num_steps))
     last, aux = _step.evaluate(objective, x)
     bar.close(num_steps, num_steps, last.norm)

@@ -126,3 +126,11 @@ def where(condition: jax.Array, first: Any, second: Any) -> Any:
 def once(tree: Any) -> Any:
     """Asks XLA to compute `tree` once, and not again inside every kernel that reads it."""
     return jax.lax.optimization_barrier(tree)
+
+
+def on_mesh(tree: Any) -> Any:
+    """Ties scalar constants to the current mesh.
+
+    JAX traces them with no mesh, and then cannot batch a loop over them along an explicit axis.
+    """
+    return jax.tree.map(lambda a: jnp.where(True, a, a) if jnp.ndim(a) == 0 else a, tree)

@@ -53,13 +53,19 @@ def feed(optimizer, gradients):
     return jax.lax.scan(step, optimizer.init(first), gradients)[1]
 
 
-def algorithm_one(gradient, x0, tau, r, steps):
-    """The paper's pseudocode in NumPy, comparing step lengths. Returns iterates and restarts."""
+def algorithm_one(gradient, x0, tau, r, steps, follow=None):
+    """The paper's pseudocode in NumPy, comparing step lengths. Returns iterates and restarts.
+
+    The long steps of a cycle magnify rounding a billionfold, so two correct runs drift apart.
+    With `follow`, each step leaves from those iterates, and can be compared to the last digits.
+    """
     xs, restarts, k = [x0, x0 - tau * gradient(x0)], [False], 1
-    for _ in range(steps - 1):
-        y = xs[-1] - tau * np.exp(r * k) * gradient(xs[-1])
-        accept = np.linalg.norm(y - xs[-1]) <= np.exp(r) * np.linalg.norm(xs[-1] - xs[-2])
-        xs.append(y if accept else xs[-1] - tau * gradient(xs[-1]))
+    past = xs if follow is None else np.asarray(follow)
+    for j in range(2, steps + 1):
+        y = past[j - 1] - tau * np.exp(r * k) * gradient(past[j - 1])
+        previous = np.linalg.norm(past[j - 1] - past[j - 2])
+        accept = np.linalg.norm(y - past[j - 1]) <= np.exp(r) * previous
+        xs.append(y if accept else past[j - 1] - tau * gradient(past[j - 1]))
         restarts.append(not accept)
         k = k + 1 if accept else 1
     return np.array(xs), np.array(restarts)

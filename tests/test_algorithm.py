@@ -14,29 +14,32 @@ from problems import circle, rosenbrock
 X0 = np.array([-0.6, 0.8])
 
 
+def assert_literal(iterates, x0, tau, r):
+    expected, _ = algorithm_one(rosenbrock_gradient, x0, tau, r, len(iterates) - 1, iterates)
+    np.testing.assert_allclose(iterates, expected, rtol=0, atol=1e-13)
+
+
 def test_each_vmapped_start_follows_the_literal_algorithm(x64):
     starts = circle(1, 8)
     runs = jax.jit(jax.vmap(lambda x0: trajectory(rosenbrock, x0, expgd(1e-3), 300)))(starts)
     for x0, iterates, restarts in zip(starts, runs.iterates, runs.restarts, strict=True):
-        expected, expected_restarts = algorithm_one(rosenbrock_gradient, x0, 1e-3, 0.1, 300)
-        np.testing.assert_array_equal(restarts, expected_restarts)
-        np.testing.assert_allclose(iterates, expected, rtol=0, atol=1e-9)
+        assert_literal(iterates, x0, 1e-3, 0.1)
+        _, on_its_own = algorithm_one(rosenbrock_gradient, x0, 1e-3, 0.1, 300)
+        np.testing.assert_array_equal(restarts, on_its_own)
     assert len({row.tobytes() for row in np.asarray(runs.restarts)}) > 1
 
 
 def test_one_vmap_sweeps_both_hyperparameters(x64):
     taus, rates = np.array([1e-3, 1e-5, 2e-3]), np.array([0.05, 0.2, 0.1])
-    ends = jax.vmap(lambda tau, r: descend(rosenbrock, X0, expgd(tau, r), 150)[0])(taus, rates)
-    for tau, r, end in zip(taus, rates, ends, strict=True):
-        expected = algorithm_one(rosenbrock_gradient, X0, tau, r, 150)[0][-1]
-        np.testing.assert_allclose(end, expected, rtol=0, atol=1e-9)
+    runs = jax.vmap(lambda tau, r: trajectory(rosenbrock, X0, expgd(tau, r), 150))(taus, rates)
+    for tau, r, iterates in zip(taus, rates, runs.iterates, strict=True):
+        assert_literal(iterates, X0, tau, r)
 
 
 def test_a_pytree_has_one_global_norm(x64):
     start = {"x": X0[0], "more": (X0[1:], None)}
-    end, _ = descend(lambda p: rosenbrock((p["x"], p["more"][0][0])), start, expgd(1e-3), 200)
-    expected = algorithm_one(rosenbrock_gradient, X0, 1e-3, 0.1, 200)[0][-1]
-    np.testing.assert_allclose([end["x"], end["more"][0][0]], expected, rtol=0, atol=1e-9)
+    run = trajectory(lambda p: rosenbrock((p["x"], p["more"][0][0])), start, expgd(1e-3), 200)
+    assert_literal(np.c_[run.iterates["x"], run.iterates["more"][0]], X0, 1e-3, 0.1)
 
 
 @pytest.mark.parametrize(("momentum", "nesterov"), [(None, False), (0.9, False), (0.9, True)])
@@ -77,8 +80,8 @@ def test_max_scale_restarts(optimizer):
 def test_the_three_forms_agree(x64):
     chained = optax.chain(optax.trace(0.5), scale_by_expgd(), optax.scale_by_learning_rate(1e-4))
     forms = [expgd(1e-4, momentum=0.5), with_expgd(optax.sgd(1e-4, 0.5)), chained]
-    ends = [descend(rosenbrock, X0, form, 150, extras=["grad"])[0] for form in forms]
-    chex.assert_trees_all_close(*ends, rtol=0, atol=1e-9)
+    ends = [descend(rosenbrock, X0, form, 30, extras=["grad"])[0] for form in forms]
+    chex.assert_trees_all_close(*ends, rtol=0, atol=1e-12)
 
 
 def test_huber_swings_unless_max_scale_bounds_it(x64):

@@ -82,7 +82,7 @@ def test_a_float32_fit_stays_converged():
     run = trajectory(
         fit.loss, fit.starts(1)[0], auto_expgd(), 20_000, args=fit.args, keep_iterates=False
     )
-    assert run.grad_norms[2_000:].max() < 1e-4
+    assert np.ptp(run.values[2_000:]) <= 2 * np.finfo(np.float32).eps
 
 
 def test_restarts_are_recorded():

@@ -15,7 +15,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_code_prints_what_its_comments_say(page, capsys):
     code = "\n".join(blocks(page))
     exec(compile(code, page.name, "exec"), {"__name__": page.stem})

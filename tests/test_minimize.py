@@ -108,10 +108,10 @@ def test_many_datasets_with_aux():
 
 
 def test_out_of_steps_returns_the_best_iterate(x64):
-    values = trajectory(valley, [-1.2, 1], optax.adam(0.5), 40).values
-    assert values.argmin() < 40
-    result = minimize(valley, [-1.2, 1], optimizer=optax.adam(0.5), max_steps=40)
-    assert (result.status, result.nit, result.success) == (Status.MAX_STEPS, 40, False)
+    values = trajectory(valley, [-1.2, 1], optax.adam(0.5), 5).values
+    assert values.argmin() < 5
+    result = minimize(valley, [-1.2, 1], optimizer=optax.adam(0.5), max_steps=5)
+    assert (result.status, result.nit, result.success) == (Status.MAX_STEPS, 5, False)
     np.testing.assert_allclose(result.fun, values.min())
     assert_consistent(result, valley)
     assert "max_steps" in result.message

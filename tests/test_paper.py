@@ -23,14 +23,15 @@ def test_the_product_dips_as_the_lemma_says():
     n = np.arange(251)
     product = np.cumsum(np.log(abs(1 - 0.1 * np.exp(0.02 * n))))
     assert (product.argmin(), product.min()) == (149, approx(-118.53, abs=0.005))
-    # A sum and its integral differ by about half the end terms, and at the singularity.
-    np.testing.assert_allclose(theory.log_product(0.1, 0.02, n), product, atol=3)
+    # A sum and its integral differ by less than the largest term.
+    largest = abs(np.diff(product)).max()
+    np.testing.assert_allclose(theory.log_product(0.1, 0.02, n), product, atol=largest)
 
 
 def test_x_and_c_for_rosenbrock_and_the_sign_of_c():
     x, c = theory.cycle_exponent(200, 2, 1e-3), theory.convergence_rate(200, 2, 1e-3)
     assert (x, c) == approx((4.007196160422568, 0.027741534246828632), rel=1e-12)
-    assert (theory.spence(0.002) - theory.spence(0.002 * np.exp(x))) / x == approx(-c)
+    assert (theory.spence(0.002) - theory.spence(0.002 * np.exp(x))) / x == approx(-float(c))
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_close_eigenvalues():
         logs.append((problems.log_distance(run.iterates[np.array([0, length])]), length))
         x = np.asarray(run.iterates[length]) / abs(run.iterates[length]).max()
     (first, last), length = logs[-1]
-    assert (first - last) / length == approx(c, rel=0.01)
+    assert (first - last) / length == approx(float(c), rel=0.01)
 
 
 def test_the_best_constant_step_does_not_always_win():

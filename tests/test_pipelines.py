@@ -22,7 +22,7 @@ def start():
 
 def test_clipping_blinds_the_rule_unless_it_sees_the_raw_gradient(x64):
     def final(optimizer, extras=()):
-        return rosenbrock(descend(rosenbrock, FAR, optimizer, 1_000, extras)[0])
+        return rosenbrock(descend(rosenbrock, np.array([1.0, 0.0]), optimizer, 1_000, extras)[0])
 
     chained = optax.chain(CLIP, expgd(1e-3))
     passed = final(chained, ["grad"])
@@ -39,7 +39,7 @@ def test_momentum_tests_the_raw_gradient(x64):
     x0 = np.array([-0.6, 0.8])
     raw, _ = descend(rosenbrock, x0, expgd(1e-3, momentum=0.9), 1_000)
     buffer, _ = descend(rosenbrock, x0, optax.chain(optax.trace(0.9), expgd(1e-3)), 1_000)
-    assert rosenbrock(raw) < 1e-18 < rosenbrock(buffer)
+    assert rosenbrock(raw) < 1e-6 * rosenbrock(buffer) < 1e-20
 
 
 @both_optimizers

@@ -6,13 +6,13 @@ import pytest
 import models
 from helpers import bowl, saddle
 from optax_expgd import expgd, minimize, theory, trajectory
-from problems import measured_rate, quadratic, rosenbrock
+from problems import quadratic, rosenbrock
 
 
 def test_a_logistic_regression_runs_as_predicted(x64):
     fit = models.logistic()
     solution = minimize(fit.loss, np.zeros(fit.size), fit.args, tol=1e-14).x
-    tau, r = 0.1, 0.05
+    tau, r = 0.1, 0.1
     prediction = theory.predict(fit.loss, solution, tau, r, args=fit.args)
 
     features = np.asarray(fit.args[0])
@@ -21,14 +21,22 @@ def test_a_logistic_regression_runs_as_predicted(x64):
     np.testing.assert_allclose([prediction.lambda_min, prediction.lambda_max], eigenvalues[[0, -1]])
 
     def measure(tau, r, steps):
-        run = trajectory(fit.loss, solution + 0.01, expgd(tau, r), steps, args=fit.args)
-        return measured_rate(run.iterates - solution, steps // 3), np.flatnonzero(run.restarts)
+        """Steps per digit, as the error falls from 1e-1 to 1e-5; and steps per cycle."""
+        run = trajectory(fit.loss, np.zeros(fit.size), expgd(tau, r), steps, args=fit.args)
+        errors = np.linalg.norm(run.iterates - solution, axis=1)
+        first, last = np.argmax(errors < 1e-1), np.argmax(errors < 1e-5)
+        assert last > first
+        return (last - first) / 4, np.diff(np.flatnonzero(run.restarts[:last]))
 
-    rate, restarts = measure(tau, r, round(9 * float(prediction.steps_per_digit)))
-    assert rate == pytest.approx(prediction.rate, rel=0.1)
-    assert np.diff(restarts)[2:].mean() == pytest.approx(prediction.steps_per_cycle, rel=0.1)
-    assert rate / measure(tau, 0, 90_000)[0] == pytest.approx(prediction.gain, rel=0.1)
-    assert measure(prediction.best_learning_rate, r, 600)[0] > 1.5 * rate
+    per_digit, cycles = measure(tau, r, 1_000)
+    np.testing.assert_allclose(per_digit, prediction.steps_per_digit, rtol=0.1)
+    np.testing.assert_allclose(cycles.mean(), prediction.steps_per_cycle, rtol=0.1)
+    np.testing.assert_allclose(measure(tau, 0, 130_000)[0] / per_digit, prediction.gain, rtol=0.1)
+    assert measure(prediction.best_learning_rate, r, 1_000)[0] < per_digit / 1.5
+    assert not prediction.rounding_limited
+    slow = theory.predict(fit.loss, solution, tau, 0.05, args=fit.args)
+    assert "growth_rate" in slow.message
+    assert measure(tau, 0.05, 2_000)[0] > 1.3 * slow.steps_per_digit
     assert "steps per digit" in prediction.message
 
 

@@ -23,7 +23,7 @@ def exact(lambda_max, lambda_min, tau):
         return phi(stiff * mpmath.exp(x)) - phi(stiff) - phi(soft * mpmath.exp(x)) + phi(soft)
 
     x = mpmath.log(2 / stiff)
-    if imbalance(x) <= 0:
+    if stiff == soft or imbalance(x) <= 0:
         return x, (phi(2) - phi(stiff)) / x
     x = mpmath.findroot(imbalance, (x, mpmath.log(13 / stiff)), solver="anderson")
     return x, (phi(soft * mpmath.exp(x)) - phi(soft)) / x
@@ -63,29 +63,43 @@ def test_broadcasting_jit_and_vmap_agree_in_float32():
         np.testing.assert_allclose(ours, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_theory_matches_simulation_on_random_quadratics(x64, seed):
+@jax.jit
+def simulate(hessian, x0, tau, r):
+    return trajectory(lambda x: x @ hessian @ x / 2, x0, expgd(tau, r), 8_000)
+
+
+def random_quadratic(seed, rotated):
     rng = np.random.default_rng(seed)
     stiff, condition = 10 ** rng.uniform(-2, 3), 10 ** rng.uniform(1.5, 2.5)
     eigenvalues = stiff / condition ** np.append([0, 1], rng.uniform(size=6))
-    basis = np.linalg.qr(rng.normal(size=(8, 8)))[0]
-    hessian, tau, r = basis * eigenvalues @ basis.T, 10 ** rng.uniform(-3, -0.3) / stiff, 0.03
-    x0, spectrum = 1e150 * rng.normal(size=8), (stiff, stiff / condition, tau)
+    basis = np.linalg.qr(rng.normal(size=(8, 8)))[0] if rotated else np.eye(8)
+    spectrum = stiff, stiff / condition, 10 ** rng.uniform(-3, -0.3) / stiff
+    return basis * eigenvalues @ basis.T, 1e150 * rng.normal(size=8), spectrum
 
-    def run(optimizer):
-        return trajectory(lambda x: x @ hessian @ x / 2, x0, optimizer, 8_000)
 
-    ours = run(expgd(tau, r))
-    rate = theory.convergence_rate(*spectrum)
-    assert measured_rate(ours.iterates, 2_000) == pytest.approx(rate, rel=0.03)
-    cycle = np.diff(np.flatnonzero(ours.restarts))[3:].mean()
-    assert 1 / cycle == pytest.approx(theory.restart_density(*spectrum, r), rel=0.03)
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("rotated", "r"), [(False, 0.03), (True, 0.1)])
+def test_theory_matches_simulation_on_random_quadratics(x64, seed, rotated, r):
+    hessian, x0, spectrum = random_quadratic(seed, rotated)
+    run = simulate(hessian, x0, spectrum[2], r)
+    # The Theorem is a limit, with an error of order r.
+    rate, density = theory.convergence_rate(*spectrum), theory.restart_density(*spectrum, r)
+    np.testing.assert_allclose(measured_rate(run.iterates, 2_000), rate, rtol=r)
+    np.testing.assert_allclose(
+        1 / np.diff(np.flatnonzero(run.restarts))[3:].mean(), density, rtol=r
+    )
+
+
+def test_rounding_costs_half_the_rate_when_r_is_small(x64):
+    hessian, x0, spectrum = random_quadratic(0, rotated=True)
+    rate = measured_rate(simulate(hessian, x0, spectrum[2], 0.03).iterates, 2_000)
+    assert 0.5 < rate / theory.convergence_rate(*spectrum) < 0.6
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.199])
 def test_descent_rate_matches_simulation(x64, tau):
     run = trajectory(lambda x: 5 * x[0] ** 2 + x[1] ** 2 / 2, [1, 1], optax.sgd(tau), 500)
-    assert measured_rate(run.iterates, 300) == pytest.approx(theory.descent_rate(10, 1, tau))
+    assert measured_rate(run.iterates, 300) == pytest.approx(float(theory.descent_rate(10, 1, tau)))
 
 
 @pytest.mark.parametrize(

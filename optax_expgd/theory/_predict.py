@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from optax_expgd import _checks, _curvature, _tree
 from optax_expgd._objective import Objective, as_params
@@ -34,6 +35,8 @@ class Prediction(NamedTuple):
         steps_per_digit: Steps that divide the distance to the minimum by 10.
         steps_per_cycle: Steps between restarts.
         gain: `rate` over the rate of plain descent with the same τ.
+        rounding_limited: Whether r is too small for this dtype, so that a real run is slower.
+            A cycle shrinks the stiffest mode by about exp(-2.5/r), which must stay above eps.
     """
 
     lambda_max: jax.Array
@@ -46,6 +49,7 @@ class Prediction(NamedTuple):
     steps_per_digit: jax.Array
     steps_per_cycle: jax.Array
     gain: jax.Array
+    rounding_limited: jax.Array
 
     @property
     def message(self) -> Any:
@@ -69,9 +73,10 @@ def _describe(p: Prediction) -> str:
     if not p.in_range:
         limit = f"between 0 and 1/λmax = {1 / p.lambda_max:.3g}"
         return f"The theorem needs a `learning_rate` {limit}. {spectrum} {best}"
+    caveat = " But rounding will slow the run: raise `growth_rate`." if p.rounding_limited else ""
     return (
         f"Expect {p.steps_per_digit:.3g} steps per digit, {p.gain:.3g} times as fast as plain "
-        f"descent, with a restart every {p.steps_per_cycle:.3g} steps. {spectrum} {best}"
+        f"descent, with a restart every {p.steps_per_cycle:.3g} steps.{caveat} {spectrum} {best}"
     )
 
 
@@ -95,7 +100,7 @@ def predict(
         fun: A twice differentiable function `fun(x, *args)` with a real scalar value.
         x: A point near the minimum, such as the `x` of a result of `minimize`.
         learning_rate: τ, above 0.
-        growth_rate: r, above 0. Only `steps_per_cycle` depends on it.
+        growth_rate: r, above 0. It does not change `rate`.
         args: Further arguments of `fun`, as in `minimize`.
         has_aux: Whether `fun` returns a pair (value, aux).
         max_products: Hessian-vector products for each of three passes. With more parameters
@@ -127,7 +132,12 @@ def predict(
 def _predict(
     objective: Objective, x: chex.ArrayTree, tau: jax.Array, r: jax.Array, max_products: int
 ) -> Prediction:
-    fun, point = _curvature.flatten(objective.value, x)
+    real_fun, real_x = _curvature.realify(objective.value, x)
+    point, unravel = ravel_pytree(real_x)
+
+    def fun(vector: jax.Array) -> jax.Array:
+        return real_fun(unravel(vector))
+
     step = _curvature.newton_step(*_curvature.linearize(fun, point), max_products)
 
     def spectrum(at: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -136,7 +146,8 @@ def _predict(
 
     (ends, moved), (error, _) = jax.lax.map(spectrum, jnp.stack([point, point + step]))
     lambda_min, lambda_max = ends
-    rounding = 8 * _tree.resolution(x) * jnp.abs(lambda_max)
+    eps = _tree.resolution(x)
+    rounding = 8 * eps * jnp.abs(lambda_max)
     converged = jnp.all(error <= jnp.maximum(_EIGENVALUE_TOL * jnp.abs(ends), rounding))
     is_minimum = (lambda_min > rounding) & jnp.all(jnp.abs(moved - ends) <= _STEADY * ends)
     is_minimum &= _tree.norm(step) <= _NEAR * jnp.maximum(1, _tree.norm(point))
@@ -145,8 +156,9 @@ def _predict(
     tau, r = tau.astype(point.dtype), r.astype(point.dtype)
     # The rate is flat around its peak, so a grid finds it well enough.
     grid = jnp.linspace(0.002, 0.998, 499, dtype=point.dtype) / stiff
-    best = grid[jnp.argmax(_rates.convergence_rate(stiff, lambda_min, grid))]
-    rate = _rates.convergence_rate(stiff, lambda_min, tau)
+    exponents, rates = _rates.cycle(stiff, lambda_min, jnp.append(grid, tau))
+    best, rate = grid[jnp.argmax(rates[:-1])], rates[-1]
+    q = tau * stiff
     return Prediction(
         lambda_max=lambda_max,
         lambda_min=lambda_min,
@@ -156,6 +168,7 @@ def _predict(
         best_learning_rate=best,
         rate=rate,
         steps_per_digit=math.log(10) / rate,
-        steps_per_cycle=1 / _rates.restart_density(stiff, lambda_min, tau, r),
+        steps_per_cycle=exponents[-1] / r,
         gain=rate / _rates.descent_rate(stiff, lambda_min, tau),
+        rounding_limited=_rates.log_product(q, r, jnp.log(2 / q) / r) < math.log(eps),
     )

@@ -104,7 +104,15 @@ def _cycle(
     x = jnp.log(jnp.where(early, 2, y)) - jnp.log(tau) - jnp.log(lambda_max)
     # Both modes give c at the root, but only the soft one does so without cancellation.
     end, start = jnp.where(early, 2, ratio_ * y), jnp.where(early, q, ratio_ * q_)
-    return x, (phi(end) - phi(start)) / x
+    phi_end, phi_start = phi(jnp.stack([end, start]))
+    return x, (phi_end - phi_start) / x
+
+
+def cycle(
+    lambda_max: ArrayLike, lambda_min: ArrayLike, learning_rate: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
+    """Both x and c, from one search for the root."""
+    return _cycle(*_quadratic(lambda_max, lambda_min, learning_rate))
 
 
 def cycle_exponent(
@@ -125,7 +133,7 @@ def cycle_exponent(
         >>> print(f"{theory.cycle_exponent(200, 2, 1e-3):.4f}")
         4.0072
     """
-    return _cycle(*_quadratic(lambda_max, lambda_min, learning_rate))[0]
+    return cycle(lambda_max, lambda_min, learning_rate)[0]
 
 
 def convergence_rate(
@@ -140,7 +148,7 @@ def convergence_rate(
         >>> print(f"{theory.convergence_rate(200, 2, 1e-3):.5f}")
         0.02774
     """
-    return _cycle(*_quadratic(lambda_max, lambda_min, learning_rate))[1]
+    return cycle(lambda_max, lambda_min, learning_rate)[1]
 
 
 def restart_density(
