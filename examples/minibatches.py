@@ -11,7 +11,7 @@ import models
 import report
 from optax_expgd import auto_expgd, expgd, minimize
 
-STEPS, SEEDS = 2_000, 9
+SEEDS = 9
 OPTIMIZERS = {
     "expgd(1e-3)": expgd(1e-3),
     "optax.sgd(1e-3)": optax.sgd(1e-3),
@@ -20,7 +20,9 @@ OPTIMIZERS = {
 }
 
 
-def train(fit: models.Fit, optimizer: Any, batch_size: int, key: jax.Array) -> jax.Array:
+def train(
+    fit: models.Fit, optimizer: Any, batch_size: int, steps: int, key: jax.Array
+) -> jax.Array:
     """The loss on all the data after training on batches. `trajectory` draws no batches."""
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -33,7 +35,7 @@ def train(fit: models.Fit, optimizer: Any, batch_size: int, key: jax.Array) -> j
         return (optax.apply_updates(w, updates), state), None
 
     w0 = jnp.zeros(fit.size)
-    (w, _), _ = jax.lax.scan(step, (w0, optimizer.init(w0)), jax.random.split(key, STEPS))
+    (w, _), _ = jax.lax.scan(step, (w0, optimizer.init(w0)), jax.random.split(key, steps))
     return fit.loss(w, *fit.args)
 
 
@@ -43,13 +45,14 @@ def main() -> None:
     fit = models.logistic()
     lowest = minimize(fit.loss, jnp.zeros(fit.size), fit.args).fun
     keys = jax.random.split(jax.random.key(0), SEEDS)
+    steps, sizes = (100, [32]) if options.quick else (2_000, [32, 256, len(fit.args[0])])
     rows = []
-    for size in [32] if options.quick else [32, 256, len(fit.args[0])]:
+    for size in sizes:
         rows.append({"batch": size})
         for name, optimizer in OPTIMIZERS.items():
-            losses = jax.vmap(train, (None, None, None, 0))(fit, optimizer, size, keys)
+            losses = jax.vmap(train, (None, None, None, None, 0))(fit, optimizer, size, steps, keys)
             rows[-1][name] = max(np.median(losses - lowest), 0.0)
-    print(f"Loss above its minimum after {STEPS} steps, median of {SEEDS} seeds:")
+    print(f"Loss above its minimum after {steps} steps, median of {SEEDS} seeds:")
     report.table(rows)
 
 

@@ -5,7 +5,6 @@ import numpy as np
 import optax
 import pytest
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import LogisticRegression
 
 import models
 from helpers import bowl
@@ -28,17 +27,19 @@ def assert_consistent(result, fun):
     np.testing.assert_allclose(result.grad_norm, optax.tree.norm(grad), rtol=1e-4)
 
 
-def test_a_float32_logistic_fit_matches_scikit_learn():
+def test_a_float32_logistic_fit_matches_newton_in_numpy():
     fit = models.logistic()
     result = minimize(fit.loss, np.zeros(fit.size), fit.args)
     features, labels = (np.asarray(data, float) for data in fit.args)
-    reference = LogisticRegression(
-        C=1 / (models.RIDGE * len(labels)), fit_intercept=False, solver="newton-cg", tol=1e-12
-    ).fit(features, labels)
+    w = np.zeros(fit.size)
+    for _ in range(20):
+        p = 1 / (1 + np.exp(-features @ w))
+        hessian = features.T * (p * (1 - p)) @ features / len(p) + models.RIDGE * np.eye(fit.size)
+        w -= np.linalg.solve(hessian, features.T @ (p - labels) / len(p) + models.RIDGE * w)
     assert result.success
     assert result.grad_norm <= result.tol
     # The ridge makes the loss strongly convex, which bounds the error by the gradient.
-    assert np.linalg.norm(result.x - reference.coef_[0]) <= result.tol / models.RIDGE
+    assert np.linalg.norm(result.x - w) <= result.tol / models.RIDGE
 
 
 def test_a_float32_fit_with_a_large_residual_succeeds():

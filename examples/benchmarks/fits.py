@@ -12,11 +12,11 @@ def main() -> None:
     options = report.options(__doc__, quick=True)
     jax.config.update("jax_enable_x64", True)
     timing.describe_machine()
-    # The model, the gradient norm to reach, and the evaluations allowed.
+    # The model, the gradient norm to reach, the evaluations allowed, and the starts a sweep uses.
     cases = [
-        (models.logistic, 1e-6, 5_000),
-        (models.softmax, 1e-6, 2_000),
-        (models.network, 1e-5, 10_000),
+        (models.logistic, 1e-6, 5_000, 10),
+        (models.softmax, 1e-6, 1_500, 1),
+        (models.network, 1e-5, 5_000, 5),
     ]
     counts, methods = [1, 50], METHODS
     if options.quick:
@@ -25,11 +25,11 @@ def main() -> None:
 
     rows = []
     figure, axes = report.panels(len(cases), len(counts), sharey=True, squeeze=False)
-    for column, (model, tol, budget) in enumerate(cases):
+    for column, (model, tol, budget, swept) in enumerate(cases):
         fit = model()
         for line, count in enumerate(counts):
             problem = race.Problem(
-                model.__name__, fit.loss, fit.starts(count), tol, budget, fit.args, sweep_starts=3
+                model.__name__, fit.loss, fit.starts(count), tol, budget, fit.args, swept
             )
             result = race.race(problem, methods, rounds=1 if options.quick else 9)
             report.table(result)
