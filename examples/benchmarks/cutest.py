@@ -30,6 +30,7 @@ def _methods() -> dict[str, solvers.Method]:
         **solvers.METHODS,
         "SciPy CG": solvers.SCIPY_CG,
     }
+    del methods["optax.lbfgs, lax.map"]  # There is one start.
     del methods["Optimistix BFGS"]  # Its dense matrix is too slow with 5,000 variables.
     for name in ["expgd", "optax.sgd", "optax.adam", "bold driver"]:
         methods[name] = methods[name]._replace(settings=RATES)

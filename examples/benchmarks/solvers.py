@@ -29,6 +29,7 @@ class Method(NamedTuple):
     solve: Solve
     settings: Sequence[Any] = (None,)  # Swept, and the best one is used.
     traceable: bool = True
+    sequential: bool = False  # Whether the starts run in `lax.map` and not in `vmap`.
 
 
 def _minimize(fun: Function, x0: jax.Array, tol: float, budget: int, _: None) -> Any:
@@ -59,23 +60,27 @@ def first_order(make: Callable[[Any], optax.GradientTransformation], values: boo
 
 
 def _lbfgs(fun: Function, x0: jax.Array, tol: float, budget: int, _: None) -> Any:
+    """Reuses the line search's last evaluation, as `optax.value_and_grad_from_state` does.
+
+    That helper is not called, since under vmap its `cond` would evaluate `fun` again.
+    """
     optimizer = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(fun)
+
+    def running(carry: Any) -> jax.Array:
+        _, state, count = carry
+        return (jnp.linalg.norm(optax.tree.get(state, "grad")) > tol) & (count < budget)
 
     def step(carry: Any) -> Any:
         x, state, count = carry
-        value, grad = value_and_grad(x, state=state)
+        value = optax.tree.get(state, "value")
+        # Under vmap a finished lane still steps. A zero gradient ends its line search at once.
+        grad = jnp.where(running(carry), optax.tree.get(state, "grad"), 0)
         updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
         return x + updates, state, count + optax.tree.get(state, "num_linesearch_steps")
 
-    def running(carry: Any) -> jax.Array:
-        # The line search has left the gradient at the new point in the state.
-        _, state, count = carry
-        return (count == 1) | (jnp.linalg.norm(optax.tree.get(state, "grad")) > tol) & (
-            count < budget
-        )
-
-    x, _, count = jax.lax.while_loop(running, step, (x0, optimizer.init(x0), 1))
+    value, grad = jax.value_and_grad(fun)(x0)
+    state = optax.tree.set(optimizer.init(x0), value=value, grad=grad)
+    x, _, count = jax.lax.while_loop(running, step, (x0, state, 1))
     return x, count
 
 
@@ -124,6 +129,7 @@ METHODS = {
     "minimize": Method(_minimize),
     "expgd": Method(first_order(optax_expgd.expgd), RATES),
     "optax.lbfgs": Method(_lbfgs),
+    "optax.lbfgs, lax.map": Method(_lbfgs, sequential=True),
     "Optimistix BFGS": Method(_bfgs),
     "SciPy L-BFGS-B": Method(_scipy("L-BFGS-B", ftol=0, maxfun=np.inf), traceable=False),
     "optax.sgd": Method(first_order(optax.sgd), RATES),
