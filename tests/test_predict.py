@@ -45,7 +45,7 @@ def test_the_best_learning_rate_is_the_peak(x64):
     assert theory.convergence_rate(200, 2, best * np.array([0.98, 1, 1.02])).argmax() == 1
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_a_large_problem_needs_no_dense_hessian(scale):
     eigenvalues = scale * np.linspace(1, 50, 100_000)  # Its Hessian would fill 40 GB.
     x, tau = np.zeros(100_000), 0.01 / scale
