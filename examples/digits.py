@@ -39,7 +39,8 @@ def main() -> None:
 
     figure, axis = report.panels()
     for name, values in losses.items():
-        axis.loglog(taus, values, "o-", label=name)
+        # A loss that has rounded to 0 is drawn at the resolution of float32.
+        axis.loglog(taus, np.maximum(values, np.finfo(np.float32).eps), "o-", label=name)
     axis.set(xlabel="learning rate τ", ylabel=f"loss after {steps} steps", title="Digits")
     axis.legend()
     report.save_figure(figure, options.output / "digits.png")
