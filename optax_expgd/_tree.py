@@ -39,7 +39,19 @@ def norm(tree: chex.ArrayTree) -> jax.Array:
     return _norm(dtype, parts)
 
 
+@jax.custom_batching.custom_vmap
+def _any_lane(condition: jax.Array) -> jax.Array:
+    """One answer for all lanes of `vmap`, where a `cond` would otherwise run both branches."""
+    return condition
+
+
+@_any_lane.def_vmap
+def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _any_lane(jnp.any(condition)), False
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)  # Or each eager step would compile the `cond` anew.
 def _norm(dtype: np.dtype, parts: list[jax.Array]) -> jax.Array:
     info = jnp.finfo(dtype)
     # XLA turns (c*x)*(c*x) into (c*c)*(x*x) for a constant c, which can overflow.
@@ -56,13 +68,9 @@ def _norm(dtype: np.dtype, parts: list[jax.Array]) -> jax.Array:
     if sum(part.size for part in parts) <= _SMALL_TREE:
         total = sum_squares(factor)
     else:
-        # Under vmap, a `cond` would always run; this loop runs only if some lane needs it.
-        # The factor is carried, or XLA would hoist the sum out and always run it too.
-        _, total = jax.lax.while_loop(
-            lambda carry: carry[0] != 1,
-            lambda carry: (jnp.ones_like(factor), sum_squares(carry[0])),
-            (factor, total),
-        )
+        # A `while_loop` would skip the pass too, but takes ten times as long to compile for
+        # many small leaves on jax 0.12.
+        total = jax.lax.cond(_any_lane(factor != 1), sum_squares, lambda _: total, factor)
     return jnp.where(jnp.isfinite(total), jnp.minimum(jnp.sqrt(total) / factor, info.max), total)
 
 

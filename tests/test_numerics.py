@@ -1,5 +1,7 @@
 """One suite for every transformation: dtypes, extreme gradients and Optax's conventions."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from optax_expgd import auto_expgd, expgd, scale_by_expgd, trajectory
 
 NARROW = ["float16", "bfloat16", "float32", "complex64"]
 WIDE = ["float64", "complex128"]
+UNSEEN_SIZES = itertools.count(1_231)  # Shapes for which no other test has compiled anything.
 
 
 def signature(tree):
@@ -71,6 +74,30 @@ def test_the_second_call_does_not_recompile(optimizer):
     params = jnp.zeros(3)
     step(*step(params, optimizer.init(params)))
     assert len(traces) == 1
+
+
+@every_optimizer
+def test_steps_outside_jit_compile_only_once(optimizer, caplog):
+    def compiles(size):
+        params = jnp.ones(size)
+        state = optimizer.init(params)
+        caplog.clear()
+        with jax.log_compiles():
+            optimizer.update(params, state, params, value=1.0)
+        return "Compiling" in caplog.text
+
+    size = next(UNSEEN_SIZES)
+    assert [compiles(size), compiles(size)] == [True, False]
+
+
+@both_optimizers
+def test_each_lane_of_a_nested_vmap_has_its_own_scale(optimizer):
+    def norm_seen(grad):
+        return optax.tree.get(optimizer.update(grad, optimizer.init(grad))[1], "last_norm")
+
+    scales = np.array([[1, 1e30], [1e-30, 3]], np.float32)
+    norms = jax.vmap(jax.jit(jax.vmap(norm_seen)))(scales[..., None] * np.ones(100, np.float32))
+    np.testing.assert_allclose(norms, 10 * scales, rtol=1e-6)
 
 
 @every_optimizer
