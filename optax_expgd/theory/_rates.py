@@ -60,18 +60,26 @@ def _valid(lambda_max: Any, lambda_min: Any, tau: Any, tau_limit: int = 1) -> An
 
 
 def _quadratic(
-    lambda_max: ArrayLike, lambda_min: ArrayLike, learning_rate: ArrayLike, tau_limit: int = 1
+    lambda_max: ArrayLike,
+    lambda_min: ArrayLike,
+    learning_rate: ArrayLike,
+    tau_limit: int = 1,
+    **positives: ArrayLike,
 ) -> list[jax.Array]:
-    values = _domain.reals(
-        lambda_max=lambda_max, lambda_min=lambda_min, learning_rate=learning_rate
+    """The checked and broadcast arguments, followed by any others that must be positive."""
+    stiff, soft, tau, *rest = _domain.reals(
+        lambda_max=lambda_max, lambda_min=lambda_min, learning_rate=learning_rate, **positives
     )
-    return _domain.nan_unless(_valid(values[0], values[1], values[2], tau_limit), *values)
+    valid = _valid(stiff, soft, tau, tau_limit)
+    for name, value in zip(positives, rest, strict=True):
+        valid = valid & _domain.positive(name, value)
+    return _domain.nan_unless(valid, stiff, soft, tau, *rest)
 
 
-def _imbalance(y: jax.Array, ratio: jax.Array, q: jax.Array) -> jax.Array:
-    """How much more the stiff mode has shrunk than the soft one, once τλmax·e^(rk) = y."""
-    stiff_end, stiff, soft_end, soft = phi(jnp.stack([y, q, ratio * y, ratio * q]))
-    return (stiff_end - stiff) - (soft_end - soft)
+def _lead(y: jax.Array, ratio: jax.Array) -> jax.Array:
+    """Φ(y) - Φ(ratio·y). From y = τλmax on, its rise is how much more the stiff mode has shrunk."""
+    stiff, soft = phi(jnp.stack([y, ratio * y]))
+    return stiff - soft
 
 
 @jax.jit
@@ -82,9 +90,11 @@ def _cycle(
     ratio, q = lambda_min / lambda_max, tau * lambda_max
     two = jnp.full_like(q, 2)
     # Until y = 2 every mode shrinks, so an earlier root causes no restart.
-    early = _imbalance(two, ratio, q) <= 0
+    at_two, at_start = _lead(jnp.stack([two, q]), ratio)
+    early = at_two <= at_start
     # Those entries solve a harmless stand-in, to keep their gradients finite.
     ratio_, q_ = jnp.where(early, 0.1, ratio), jnp.where(early, 0.1, q)
+    level = _lead(q_, ratio_)
 
     def bisect(imbalance: Callable[[jax.Array], jax.Array], low: jax.Array) -> jax.Array:
         def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -98,7 +108,7 @@ def _cycle(
         return jax.lax.fori_loop(0, jnp.finfo(q.dtype).nmant + 3, halve, bracket)[1]
 
     y = jax.lax.custom_root(
-        lambda y: _imbalance(y, ratio_, q_), two, bisect, lambda g, b: b / g(jnp.ones_like(b))
+        lambda y: _lead(y, ratio_) - level, two, bisect, lambda g, b: b / g(jnp.ones_like(b))
     )
     # Separate logarithms, since τλmax may underflow.
     x = jnp.log(jnp.where(early, 2, y)) - jnp.log(tau) - jnp.log(lambda_max)
@@ -163,14 +173,7 @@ def restart_density(
         >>> print(f"{theory.restart_density(200, 2, 1e-3, 0.1):.4f}")
         0.0250
     """
-    *values, r = _domain.reals(
-        lambda_max=lambda_max,
-        lambda_min=lambda_min,
-        learning_rate=learning_rate,
-        growth_rate=growth_rate,
-    )
-    valid = _valid(*values) & _domain.positive("growth_rate", r)
-    *values, r = _domain.nan_unless(valid, *values, r)
+    *values, r = _quadratic(lambda_max, lambda_min, learning_rate, growth_rate=growth_rate)
     return r / _cycle(*values)[0]
 
 
