@@ -199,9 +199,11 @@ def auto_expgd() -> optax.GradientTransformationExtraArgs:
     fall at every step.
 
     Pass `value=` to `update` if you can. Without it d is guessed from q, which is slower and fails
-    where the gradient norm is constant. The gradient must be exact, and that of `value`: only a
-    transformation that keeps its direction, like `optax.clip_by_global_norm`, may come before this
-    one, and then `grad=` must be passed too. Differentiation treats the step sizes as constants.
+    where the gradient norm is constant. Differentiation treats the step sizes as constants.
+
+    The updates must point along an exact gradient, and `value` must belong to it. So after
+    `optax.clip_by_global_norm` pass `grad=`; after `optax.add_decayed_weights` pass neither `grad=`
+    nor `value=`; and use no momentum.
 
     Returns:
         A complete optimizer, sign included, whose state is an `AutoExpGDState`.
