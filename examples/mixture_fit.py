@@ -30,9 +30,7 @@ def main() -> None:
     means = np.random.default_rng(0).uniform(1, 7, (50, 3))
     starts = {"mean": means, "log_width": np.zeros((50, 3)), "logit": np.zeros((50, 3))}
 
-    results = jax.jit(jax.vmap(lambda start: minimize(loss, start, args=(lengths,), tol=1e-4)))(
-        starts
-    )
+    results = jax.vmap(lambda start: minimize(loss, start, args=(lengths,), tol=1e-4))(starts)
 
     outcomes = collections.Counter(
         (f"{value:.3f}", Status(int(status)).name)
