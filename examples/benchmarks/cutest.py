@@ -21,16 +21,13 @@ RATES = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6]
 
 
 def _methods() -> dict[str, solvers.Method]:
-    def auto(_: None) -> Any:
-        return optax_expgd.auto_expgd()
-
+    blind = solvers.first_order(lambda _: optax_expgd.auto_expgd(), values=False)
     methods = {
-        "auto_expgd": solvers.Method(solvers.first_order(auto)),
-        "auto_expgd, no value": solvers.Method(solvers.first_order(auto, values=False)),
-        **solvers.METHODS,
+        "auto_expgd, no value": solvers.Method(blind),
+        # There is one start, so `lax.map` adds nothing.
+        **{name: method for name, method in solvers.METHODS.items() if not method.sequential},
         "SciPy CG": solvers.SCIPY_CG,
     }
-    del methods["optax.lbfgs, lax.map"]  # There is one start.
     del methods["Optimistix BFGS"]  # Its dense matrix is too slow with 5,000 variables.
     for name in ["expgd", "optax.sgd", "optax.adam", "bold driver"]:
         methods[name] = methods[name]._replace(settings=RATES)

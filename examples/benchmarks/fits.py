@@ -24,14 +24,15 @@ def main() -> None:
         methods = {name: METHODS[name] for name in ["minimize", "optax.lbfgs", "optax.adam"]}
 
     rows = []
-    figure, axes = report.panels(len(cases), len(counts), sharey=True, squeeze=False)
+    figure, axes = report.panels(len(cases), len(counts), sharey="row", squeeze=False)
     for column, (model, tol, budget, swept) in enumerate(cases):
         fit = model()
         for line, count in enumerate(counts):
             problem = race.Problem(
                 model.__name__, fit.loss, fit.starts(count), tol, budget, fit.args, swept
             )
-            result = race.race(problem, methods, rounds=1 if options.quick else 9)
+            entrants = {name: m for name, m in methods.items() if count > 1 or not m.sequential}
+            result = race.race(problem, entrants, rounds=1 if options.quick else 9)
             report.table(result)
             race.draw(axes[line, column], result)
             rows += result

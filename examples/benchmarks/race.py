@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib import ticker
 from tqdm import tqdm
 
 import timing
@@ -61,15 +62,16 @@ def _best_setting(method: Method, problem: Problem) -> Any:
     return min(scores, key=scores.__getitem__)
 
 
-def _prepare(method: Method, problem: Problem, setting: Any) -> tuple[Any, float, int | None]:
-    """The call to time, the seconds it took to compile, and the bytes it needs."""
+def _prepare(method: Method, problem: Problem, setting: Any) -> tuple[Any, dict[str, Any]]:
+    """The call to time, and what its compilation shows."""
     starts, args = jax.device_put((problem.starts, problem.args))
     if method.traceable:
         solve = _batched(method, problem)
         compiled, seconds = timing.compile_timed(lambda x, a: solve(x, a, setting), starts, args)
         memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-        return functools.partial(compiled, starts, args), seconds, size
+        profile = {"compile_s": seconds, "kernels": timing.loop_kernels(compiled), "bytes": size}
+        return functools.partial(compiled, starts, args), profile
     compiled, seconds = timing.compile_timed(jax.value_and_grad(problem.fun), starts[0], *args)
 
     def one_by_one() -> Any:
@@ -77,7 +79,7 @@ def _prepare(method: Method, problem: Problem, setting: Any) -> tuple[Any, float
         runs = [method.solve(lambda x: compiled(x, *args), x0, *options) for x0 in problem.starts]
         return tuple(map(np.array, zip(*runs, strict=True)))
 
-    return one_by_one, seconds, None
+    return one_by_one, {"compile_s": seconds, "kernels": None, "bytes": None}
 
 
 def race(problem: Problem, methods: Mapping[str, Method], rounds: int) -> list[dict[str, Any]]:
@@ -86,7 +88,7 @@ def race(problem: Problem, methods: Mapping[str, Method], rounds: int) -> list[d
     for name, method in tqdm(methods.items(), desc=problem.name, leave=False):
         setting = _best_setting(method, problem)
         jax.clear_caches()  # No method may profit from what an earlier one has traced.
-        call, compile_seconds, size = _prepare(method, problem, setting)
+        call, profile = _prepare(method, problem, setting)
         xs, counts = call()
         solved = _solved(problem, xs)
         if solved == len(problem.starts):
@@ -98,8 +100,7 @@ def race(problem: Problem, methods: Mapping[str, Method], rounds: int) -> list[d
             "setting": None if setting is None else " ".join(f"{v:g}" for v in np.ravel(setting)),
             "solved": solved,
             "max_evals": int(counts.max()),
-            "compile_s": compile_seconds,
-            "bytes": size,
+            **profile,
         }
     times = timing.interleaved(calls, rounds)
     for name, row in rows.items():
@@ -119,5 +120,8 @@ def draw(axis: Any, rows: Sequence[Mapping[str, Any]]) -> None:
     axis.set_yticks(range(len(rows)), [row["method"] for row in rows])
     starts = f"{rows[0]['starts']} start{'s' * (rows[0]['starts'] > 1)}"
     axis.set(xscale="log", xlabel="ms to a solution", title=f"{rows[0]['problem']}, {starts}")
+    axis.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.xaxis.set_minor_formatter(ticker.NullFormatter())
     axis.set_ylim(len(rows) - 0.5, -0.5)
     axis.grid(alpha=0.3)

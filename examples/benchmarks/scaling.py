@@ -10,7 +10,13 @@ from multistart import paper_problems
 from shared import report
 from solvers import METHODS
 
-NAMES = ["minimize", "optax.lbfgs", "Optimistix BFGS", "Barzilai-Borwein"]
+NAMES = [
+    "minimize",
+    "optax.lbfgs",
+    "optax.lbfgs, lax.map",
+    "Optimistix BFGS",
+    "Optimistix BFGS, lax.map",
+]
 
 
 def main() -> None:

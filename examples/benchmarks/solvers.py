@@ -21,8 +21,8 @@ import step_rules
 Solve = Callable[..., tuple[Any, Any]]
 Function = Callable[[jax.Array], jax.Array]
 
-# Six rates a decade, from 30 down to 1e-5.
-RATES = [m * 10.0**e for e in range(1, -6, -1) for m in (7, 5, 3, 2, 1.5, 1)][2:]
+# Six rates a decade, from 300 down to 1e-5.
+RATES = [m * 10.0**e for e in range(2, -6, -1) for m in (7, 5, 3, 2, 1.5, 1)][2:]
 
 
 class Method(NamedTuple):
@@ -127,10 +127,12 @@ def _nesterov(setting: tuple[float, float]) -> optax.GradientTransformation:
 
 METHODS = {
     "minimize": Method(_minimize),
+    "auto_expgd": Method(first_order(lambda _: optax_expgd.auto_expgd())),
     "expgd": Method(first_order(optax_expgd.expgd), RATES),
     "optax.lbfgs": Method(_lbfgs),
     "optax.lbfgs, lax.map": Method(_lbfgs, sequential=True),
     "Optimistix BFGS": Method(_bfgs),
+    "Optimistix BFGS, lax.map": Method(_bfgs, sequential=True),
     "SciPy L-BFGS-B": Method(_scipy("L-BFGS-B", ftol=0, maxfun=np.inf), traceable=False),
     "optax.sgd": Method(first_order(optax.sgd), RATES),
     "Nesterov": Method(first_order(_nesterov), list(itertools.product(RATES, (0.9, 0.99)))),
