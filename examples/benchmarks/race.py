@@ -30,7 +30,9 @@ def _batched(method: Method, problem: Problem) -> Callable[..., Any]:
 
         if len(starts) == 1:  # Nobody would use vmap here, and it turns branches into selects.
             return jax.tree.map(lambda leaf: leaf[None], one(starts[0]))
-        return jax.lax.map(one, starts) if method.sequential else jax.vmap(one)(starts)
+        if method.sequential:
+            return jax.lax.map(one, starts, batch_size=method.batch_size)
+        return jax.vmap(one)(starts)
 
     return solve
 

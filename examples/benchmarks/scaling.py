@@ -10,21 +10,25 @@ from multistart import paper_problems
 from shared import report
 from solvers import METHODS
 
-NAMES = [
-    "minimize",
-    "optax.lbfgs",
-    "optax.lbfgs, lax.map",
-    "Optimistix BFGS",
-    "Optimistix BFGS, lax.map",
-]
+SOLVERS = ["minimize", "optax.lbfgs", "Optimistix BFGS"]
+# The suffix of a method's name, and how it gets through the starts.
+WAYS = {
+    "": {},
+    ", batches of 500": {"sequential": True, "batch_size": 500},
+    ", lax.map": {"sequential": True},
+}
 
 
 def main() -> None:
     options = report.options(__doc__, quick=True)
     jax.config.update("jax_enable_x64", True)
     timing.describe_machine()
-    counts, names = ([4, 40], NAMES[:1]) if options.quick else ([50, 500, 5_000, 50_000], NAMES)
-    methods = {name: METHODS[name] for name in names}
+    counts = [4, 40] if options.quick else [50, 500, 5_000, 50_000]
+    methods = {
+        name + suffix: METHODS[name]._replace(**way)
+        for name in (SOLVERS[:1] if options.quick else SOLVERS)
+        for suffix, way in WAYS.items()
+    }
     rows = []
     for count in counts:
         # A start that has not finished by then never does, and would only hold up the others.
@@ -35,7 +39,7 @@ def main() -> None:
 
     summary = []
     figure, (time_axis, memory_axis) = report.panels(2)
-    for name in names:
+    for index, name in enumerate(methods):
         points = []
         for count in counts:
             runs = [row for row in rows if (row["method"], row["starts"]) == (name, count)]
@@ -46,15 +50,17 @@ def main() -> None:
             summary.append({"method": name, "starts": count, "us/start": time, "bytes/start": size})
             points.append((count, float("nan") if failed else time, size))
         shown, times, sizes = zip(*points, strict=True)
-        time_axis.loglog(shown, times, "o-", label=name)
-        memory_axis.loglog(shown, sizes, "o-")
+        solver, way = divmod(index, len(WAYS))
+        style = f"C{solver}o" + ["-", "--", ":"][way]
+        time_axis.loglog(shown, times, style, label=name)
+        memory_axis.loglog(shown, sizes, style)
     print("Geometric mean of the time, and the largest memory, over the functions:")
     report.table(summary)
 
     report.save_csv(rows, options.output / "scaling.csv")
     time_axis.set(xlabel="starts", ylabel="microseconds per start")
     memory_axis.set(xlabel="starts", ylabel="bytes per start")
-    time_axis.legend()
+    figure.legend(loc="outside upper center", ncols=len(SOLVERS))
     report.save_figure(figure, options.output / "scaling.png")
 
 

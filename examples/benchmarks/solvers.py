@@ -30,6 +30,7 @@ class Method(NamedTuple):
     settings: Sequence[Any] = (None,)  # Swept, and the best one is used.
     traceable: bool = True
     sequential: bool = False  # Whether the starts run in `lax.map` and not in `vmap`.
+    batch_size: int | None = None  # How many `lax.map` then takes at a time.
 
 
 def _minimize(fun: Function, x0: jax.Array, tol: float, budget: int, _: None) -> Any:
