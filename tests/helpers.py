@@ -53,6 +53,11 @@ def feed(optimizer, gradients):
     return jax.lax.scan(step, optimizer.init(first), gradients)[1]
 
 
+def norm_seen(optimizer, grad):
+    """The norm that a fresh optimizer records for `grad`."""
+    return optax.tree.get(optimizer.update(grad, optimizer.init(grad))[1], "last_norm")
+
+
 def algorithm_one(gradient, x0, tau, r, steps, follow=None):
     """The paper's pseudocode in NumPy, comparing step lengths. Returns iterates and restarts.
 

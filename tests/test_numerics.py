@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import problems
-from helpers import OPTIMIZERS, all_finite, both_optimizers, bowl, descend, every_optimizer, feed
-from optax_expgd import auto_expgd, expgd, scale_by_expgd, trajectory
+from helpers import all_finite, both_optimizers, bowl, descend, every_optimizer, feed, norm_seen
+from optax_expgd import expgd, scale_by_expgd, trajectory
 
 NARROW = ["float16", "bfloat16", "float32", "complex64"]
 WIDE = ["float64", "complex128"]
@@ -92,11 +92,9 @@ def test_steps_outside_jit_compile_only_once(optimizer, caplog):
 
 @both_optimizers
 def test_each_lane_of_a_nested_vmap_has_its_own_scale(optimizer):
-    def norm_seen(grad):
-        return optax.tree.get(optimizer.update(grad, optimizer.init(grad))[1], "last_norm")
-
+    inner = jax.jit(jax.vmap(lambda grad: norm_seen(optimizer, grad)))
     scales = np.array([[1, 1e30], [1e-30, 3]], np.float32)
-    norms = jax.vmap(jax.jit(jax.vmap(norm_seen)))(scales[..., None] * np.ones(100, np.float32))
+    norms = jax.vmap(inner)(scales[..., None] * np.ones(100, np.float32))
     np.testing.assert_allclose(norms, 10 * scales, rtol=1e-6)
 
 
@@ -175,7 +173,7 @@ def test_derivatives_of_a_history_are_finite_at_a_zero_gradient(optimizer):
     assert all_finite(jax.vmap(jax.grad(total))(jnp.array([[1.0, 1.0], [0.0, 3.0]])))
 
 
-@pytest.mark.parametrize("optimizer", [OPTIMIZERS["expgd"], auto_expgd()])
+@both_optimizers
 def test_no_temporary_the_size_of_the_parameters(optimizer):
     def step(params, state, grad):
         updates, state = optimizer.update(grad, state, value=1.0)

@@ -6,11 +6,10 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from helpers import both_optimizers, descend, every_optimizer
+from helpers import both_optimizers, descend, every_optimizer, norm_seen
 from optax_expgd import minimize
 from problems import circle, himmelblau
 
@@ -110,9 +109,9 @@ def test_shard_map_over_data_with_an_averaged_gradient(x64, optimizer):
 
 @both_optimizers
 def test_under_shard_map_each_shard_has_its_own_norm(optimizer):
-    def norm_seen(grad):
-        return optax.tree.get(optimizer.update(grad, optimizer.init(grad))[1], "last_norm")[None]
+    def local_norm(grad):
+        return norm_seen(optimizer, grad)[None]
 
     spec, grad = PartitionSpec("x"), jnp.arange(800.0).reshape(8, 100)
-    mapped = jax.shard_map(norm_seen, mesh=line(AxisType.Auto), in_specs=spec, out_specs=spec)
+    mapped = jax.shard_map(local_norm, mesh=line(AxisType.Auto), in_specs=spec, out_specs=spec)
     np.testing.assert_allclose(jax.jit(mapped)(grad), np.linalg.norm(grad, axis=1), rtol=1e-6)
