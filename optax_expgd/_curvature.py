@@ -35,10 +35,6 @@ def linearize(fun: Function, x: chex.ArrayTree) -> tuple[chex.ArrayTree, Functio
     return grad, lambda v: pullback(v)[0]
 
 
-def _dot(a: chex.ArrayTree, b: chex.ArrayTree) -> jax.Array:
-    return optax.tree.sum(optax.tree.mul(a, b))
-
-
 def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> chex.ArrayTree:
     """The step to the minimum of the quadratic model; NaN if that is seen to have none.
 
@@ -51,11 +47,11 @@ def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> c
     def iterate(carry: Any) -> Any:
         solution, residual, direction, square, count = carry
         bent = product(direction)
-        curvature = _dot(direction, bent)
+        curvature = optax.tree.vdot(direction, bent)
         length = jnp.where(curvature > 0, square / curvature, jnp.nan)
         solution = optax.tree.add_scale(solution, length, direction)
         residual = optax.tree.add_scale(residual, -length, bent)
-        new_square = _dot(residual, residual)
+        new_square = optax.tree.vdot(residual, residual)
         direction = optax.tree.add_scale(residual, new_square / square, direction)
         return solution, residual, direction, new_square, count + 1
 
@@ -63,6 +59,6 @@ def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> c
         *_, square, count = carry
         return (square > _RESIDUAL**2) & (count < max_products)
 
-    square = jnp.asarray(_dot(unit, unit), norm.dtype)
+    square = jnp.asarray(optax.tree.vdot(unit, unit), norm.dtype)
     start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
     return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, _tree.on_mesh(start))[0])
