@@ -1,11 +1,12 @@
 """Gradient descent with exponentially growing steps and restarts, for Optax."""
 
 from optax_expgd import theory
-from optax_expgd._auto import AutoExpGDState, auto_expgd
-from optax_expgd._expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
-from optax_expgd._minimize import minimize
-from optax_expgd._result import Result, Status
-from optax_expgd._trajectory import Trajectory, trajectory
+from optax_expgd._optimizers.auto import AutoExpGDState, auto_expgd
+from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
+from optax_expgd._solver import released as _released
+from optax_expgd._solver.minimize import minimize
+from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.trajectory import Trajectory, trajectory
 
 __all__ = [
     "AutoExpGDState",
@@ -21,3 +22,5 @@ __all__ = [
     "trajectory",
     "with_expgd",
 ]
+
+_released.alias_moved_modules()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd import _checks
+from optax_expgd._numerics import checks
 
 
 def reals(**named: Any) -> list[Any]:
@@ -14,7 +14,7 @@ def reals(**named: Any) -> list[Any]:
     values = []
     for name, value in named.items():
         if not isinstance(value, int | float | jax.Array):
-            value = jnp.asarray(value) if _checks.is_traced(value) else np.asarray(value)
+            value = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
         dtype = getattr(value, "dtype", np.dtype(float))
         if not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)):
             raise TypeError(f"`{name}` must be a real number or array, got {named[name]!r}.")
@@ -26,12 +26,12 @@ def reals(**named: Any) -> list[Any]:
         raise ValueError(f"The shapes of the arguments must broadcast, got {shapes}.") from None
     dtype = jnp.promote_types(jnp.result_type(*values, float), jnp.float32)
     with np.errstate(over="ignore"):
-        return [v.astype(dtype) if _checks.is_traced(v) else np.asarray(v, dtype) for v in values]
+        return [v.astype(dtype) if checks.is_traced(v) else np.asarray(v, dtype) for v in values]
 
 
 def require(name: str, value: Any, rule: str, holds: Any) -> Any:
     """Returns the mask `holds`, after raising if it is concrete and false anywhere."""
-    if not _checks.is_traced(holds) and not np.all(holds):
+    if not checks.is_traced(holds) and not np.all(holds):
         bad = np.broadcast_to(value, np.shape(holds))[~np.asarray(holds)].flat[0]
         raise ValueError(f"`{name}` must be {rule}, got {bad:g}.")
     return holds

@@ -12,8 +12,9 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from optax_expgd import _checks, _curvature, _tree
-from optax_expgd._objective import Objective, as_params
+from optax_expgd._numerics import checks, curvature, trees
+from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._numerics.objective import Objective, as_params
 from optax_expgd.theory import _rates, _spectrum
 
 _EIGENVALUE_TOL = 0.02  # Relative error bound at which an eigenvalue counts as converged.
@@ -122,35 +123,35 @@ def predict(
     if optax.tree.size(x) == 0:
         raise ValueError("`x` must hold at least one number.")
     tau, r = (
-        _checks.hyperparameter(name, value, "finite and above 0", lambda v: (v > 0) & (v < np.inf))
+        checks.hyperparameter(name, value, "finite and above 0", lambda v: (v > 0) & (v < np.inf))
         for name, value in [("learning_rate", learning_rate), ("growth_rate", growth_rate)]
     )
-    return _predict(objective, x, tau, r, _checks.count("max_products", max_products, 2))
+    return _predict(objective, x, tau, r, checks.count("max_products", max_products, 2))
 
 
 @functools.partial(jax.jit, static_argnames="max_products")
 def _predict(
     objective: Objective, x: chex.ArrayTree, tau: jax.Array, r: jax.Array, max_products: int
 ) -> Prediction:
-    real_fun, real_x = _curvature.realify(objective.value, x)
+    real_fun, real_x = curvature.realify(objective.value, x)
     point, unravel = ravel_pytree(real_x)
 
     def fun(vector: jax.Array) -> jax.Array:
         return real_fun(unravel(vector))
 
-    step = _curvature.newton_step(*_curvature.linearize(fun, point), max_products)
+    step = curvature.newton_step(*curvature.linearize(fun, point), max_products)
 
     def spectrum(at: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ends, error = _spectrum.extremes(_curvature.linearize(fun, at)[1], at, max_products)
+        ends, error = _spectrum.extremes(curvature.linearize(fun, at)[1], at, max_products)
         return jnp.where(jnp.isfinite(fun(at)), ends, jnp.nan), error
 
     (ends, moved), (error, _) = jax.lax.map(spectrum, jnp.stack([point, point + step]))
     lambda_min, lambda_max = ends
-    eps = _tree.resolution(x)
+    eps = trees.resolution(x)
     rounding = 8 * eps * jnp.abs(lambda_max)
     converged = jnp.all(error <= jnp.maximum(_EIGENVALUE_TOL * jnp.abs(ends), rounding))
     is_minimum = (lambda_min > rounding) & jnp.all(jnp.abs(moved - ends) <= _STEADY * ends)
-    is_minimum &= _tree.norm(step) <= _NEAR * jnp.maximum(1, _tree.norm(point))
+    is_minimum &= safe_norm(step) <= _NEAR * jnp.maximum(1, safe_norm(point))
 
     stiff = jnp.where(is_minimum & converged, lambda_max, jnp.nan)
     tau, r = tau.astype(point.dtype), r.astype(point.dtype)

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from optax_expgd import _tree
-from optax_expgd._curvature import Function
+from optax_expgd._numerics.curvature import Function
+from optax_expgd._numerics.norm import safe_norm
 
 
 def extremes(product: Function, like: jax.Array, max_products: int) -> tuple[jax.Array, jax.Array]:
@@ -25,12 +25,12 @@ def _lanczos(product: Function, like: jax.Array, steps: int) -> tuple[jax.Array,
         rest = product(vector) - beta * previous
         alpha = jnp.sum(vector * rest)
         rest -= alpha * vector
-        beta = _tree.norm(rest)
+        beta = safe_norm(rest)
         following = rest / jnp.where(beta > 0, beta, 1)
         return (vector, following, beta), (alpha, beta)
 
     start = jax.random.normal(jax.random.key(0), like.shape, like.dtype)
-    carry = jnp.zeros_like(like), start / _tree.norm(start), jnp.zeros((), like.dtype)
+    carry = jnp.zeros_like(like), start / safe_norm(start), jnp.zeros((), like.dtype)
     _, (alphas, betas) = jax.lax.scan(step, carry, length=steps)
     # A zero beta ends the Krylov space. Later rows get a value from inside the spectrum.
     live = jnp.cumsum(betas == 0) - (betas == 0) == 0

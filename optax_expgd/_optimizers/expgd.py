@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _checks, _tree
+from optax_expgd._numerics import checks, mesh, trees
+from optax_expgd._numerics.norm import safe_norm
 
 
 class ExpGDState(NamedTuple):
@@ -25,16 +26,16 @@ class ExpGDState(NamedTuple):
 
 
 def _init(params: optax.Params) -> ExpGDState:
-    dtype = _tree.scalar_dtype(params)
-    return _tree.on_mesh(ExpGDState(jnp.zeros((), jnp.int32), jnp.zeros((), dtype)))
+    dtype = trees.scalar_dtype(params)
+    return mesh.on_mesh(ExpGDState(jnp.zeros((), jnp.int32), jnp.zeros((), dtype)))
 
 
 def _restart_rule(
     growth_rate: chex.Numeric, max_scale: chex.Numeric | None
 ) -> Callable[[optax.Updates, ExpGDState], tuple[jax.Array, ExpGDState]]:
     """Returns the map from a gradient and a state to this step's e^(rk) and the next state."""
-    rate = _checks.non_negative("growth_rate", growth_rate)
-    cap = _checks.hyperparameter(
+    rate = checks.non_negative("growth_rate", growth_rate)
+    cap = checks.hyperparameter(
         "max_scale", jnp.inf if max_scale is None else max_scale, "at least 1", lambda v: v >= 1
     )
 
@@ -45,7 +46,7 @@ def _restart_rule(
         # Stopping 1/eps short of overflow leaves room for the transformations that follow.
         ceiling = float(info.max * info.eps)
         limit = jnp.minimum(jnp.asarray(cap).astype(dtype), ceiling)
-        norm = _tree.norm(jax.lax.stop_gradient(gradient)).astype(dtype)
+        norm = safe_norm(jax.lax.stop_gradient(gradient)).astype(dtype)
         # A zero gradient has no direction to grow along, and a NaN fails every comparison.
         grow = (norm > 0) & (norm <= state.last_norm)
         grow &= jnp.exp(r * jnp.asarray(state.k, dtype)) <= limit
@@ -96,8 +97,8 @@ def scale_by_expgd(
         **extra_args: Any,
     ) -> tuple[optax.Updates, ExpGDState]:
         del params, extra_args
-        scale, state = advance(_tree.own_gradient(updates, grad), state)
-        return _tree.scale(scale, updates), state
+        scale, state = advance(trees.own_gradient(updates, grad), state)
+        return trees.scale(scale, updates), state
 
     return optax.GradientTransformationExtraArgs(_init, update_fn)
 
@@ -126,12 +127,12 @@ def _wrap(
         **extra_args: Any,
     ) -> tuple[optax.Updates, optax.OptState]:
         rule_state, base_state, step_state = state
-        gradient = _tree.own_gradient(updates, extra_args.get("grad"))
+        gradient = trees.own_gradient(updates, extra_args.get("grad"))
         scale, rule_state = advance(gradient, rule_state)
         step, step_state = base_step.update(scale, step_state)
         limit = jnp.finfo(scale.dtype).max
         updates, base_state = base.update(updates, base_state, params, **extra_args)
-        updates = _tree.scale(jnp.clip(step, -limit, limit), updates)
+        updates = trees.scale(jnp.clip(step, -limit, limit), updates)
         return updates, (rule_state, base_state, step_state)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -164,13 +165,13 @@ def with_expgd(
         >>> print(result.success)
         True
     """
-    _checks.transformation("base_optimizer", base_optimizer)
+    checks.transformation("base_optimizer", base_optimizer)
     return _wrap(base_optimizer, optax.identity(), growth_rate, max_scale)
 
 
 def _momentum(momentum: chex.Numeric, nesterov: bool) -> optax.GradientTransformation:
     """`optax.trace`, with a buffer that keeps its dtype and forgets non-finite entries."""
-    trace = optax.trace(_checks.non_negative("momentum", momentum), nesterov)
+    trace = optax.trace(checks.non_negative("momentum", momentum), nesterov)
 
     def update_fn(
         updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
@@ -187,9 +188,9 @@ def _base_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransform
     """`optax.scale_by_learning_rate`, with every rate checked."""
     if callable(learning_rate):
         return optax.scale_by_learning_rate(
-            lambda count: _checks.non_negative("learning_rate", learning_rate(count))
+            lambda count: checks.non_negative("learning_rate", learning_rate(count))
         )
-    rate = _checks.non_negative("learning_rate", learning_rate)
+    rate = checks.non_negative("learning_rate", learning_rate)
     return optax.stateless(lambda scale, _: -jnp.asarray(rate, scale.dtype) * scale)
 
 
@@ -242,6 +243,6 @@ def expgd(
         François Clément and Stefan Steinerberger, *Gradient descent with exponentially
         increasing stepsizes and restarts*.
     """
-    nesterov = _checks.flag("nesterov", nesterov)
+    nesterov = checks.flag("nesterov", nesterov)
     base = optax.identity() if momentum is None else _momentum(momentum, nesterov)
     return _wrap(base, _base_step(learning_rate), growth_rate, max_scale)

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import problems
-import report
+from common import problems, report
 from optax_expgd import Trajectory, expgd, trajectory
 
 GROWTH_RATES = np.array([0, 0.01, 0.05, 0.1, 0.2])  # 0 is plain descent.

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _tree
+from optax_expgd._numerics import mesh, trees, xla
+from optax_expgd._numerics.norm import safe_norm
 
 _FIRST_STEP = 1e-6  # Length of the first step, relative to 1 + |x0|.
 _GROWTH = 4.0  # Growth per step while nothing limits it.
@@ -41,20 +42,20 @@ class AutoExpGDState(NamedTuple):
 
 
 def _init(params: optax.Params) -> AutoExpGDState:
-    dtype = _tree.scalar_dtype(params)
+    dtype = trees.scalar_dtype(params)
     # The first step must be long enough to survive rounding.
-    fraction = max(_FIRST_STEP, 4 * _tree.resolution(params))
+    fraction = max(_FIRST_STEP, 4 * trees.resolution(params))
     state = AutoExpGDState(
         last_norm=jnp.zeros((), dtype),
         last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
         step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
-        radius=fraction * (1 + _tree.norm(jax.lax.stop_gradient(params))),
+        radius=fraction * (1 + safe_norm(jax.lax.stop_gradient(params))),
         short_step=jnp.full((), jnp.finfo(dtype).max, dtype),
         short_age=jnp.zeros((), jnp.int32),
         cooldown=jnp.zeros((), jnp.int32),
         noise=jnp.zeros((), dtype),
     )
-    return _tree.on_mesh(state)
+    return mesh.on_mesh(state)
 
 
 def retreat(state: AutoExpGDState) -> AutoExpGDState:
@@ -104,7 +105,7 @@ def _review(state: AutoExpGDState, q: jax.Array, value: jax.Array | None, eps: f
     known = usable & (error < 0.25) & ((change != 0) | (q != 1))
     d = jnp.where(trapezoid > q - error, q, jnp.maximum(trapezoid, -q))
     measured = _Review(d, d > 0.5, (change > 0) & (trapezoid < -1.2 * q), noise)
-    return _tree.where(known, measured, guessed._replace(noise=noise))
+    return trees.where(known, measured, guessed._replace(noise=noise))
 
 
 def _advance(
@@ -115,7 +116,7 @@ def _advance(
     t, length = state.step_size, state.step_size * state.last_norm
     fresh = state.last_norm == 0
     q = jnp.minimum(norm / jnp.where(fresh, 1, state.last_norm), info.max**0.5 / 4)
-    d, fell_short, overshot, noise = _tree.once(_review(state, q, value, eps))
+    d, fell_short, overshot, noise = xla.once(_review(state, q, value, eps))
 
     curved = (d < 1) & ~fresh
     gap = jnp.where(curved, 1 - d, 1)
@@ -162,24 +163,24 @@ def _update(
         raise ValueError(f"`value` must be a scalar, got shape {jnp.shape(value)}.")
     state = jax.tree.map(jnp.asarray, state)
     dtype = state.radius.dtype
-    eps = _tree.resolution((value, state.radius))
+    eps = trees.resolution((value, state.radius))
     # Under `optax.masked` or `optax.partition`, other optimizers change the value too.
-    if value is None or _tree.find(optax.MaskedNode, updates):
+    if value is None or trees.find(optax.MaskedNode, updates):
         own_value = None
     else:
         own_value = jax.lax.stop_gradient(jnp.real(value)).astype(dtype)
 
-    gradient = _tree.own_gradient(updates, grad)
-    norm = _tree.norm(jax.lax.stop_gradient(gradient)).astype(dtype)
-    state = _tree.where(jnp.isfinite(norm), _advance(state, norm, own_value, eps), retreat(state))
+    gradient = trees.own_gradient(updates, grad)
+    norm = safe_norm(jax.lax.stop_gradient(gradient)).astype(dtype)
+    state = trees.where(jnp.isfinite(norm), _advance(state, norm, own_value, eps), retreat(state))
     # At a zero gradient the step size is arbitrary, and may be huge enough to spoil derivatives.
     factor = jnp.where(norm == 0, 0, state.step_size)
     if gradient is not updates:
         # The next estimate assumes a step of length step_size·|grad|.
-        incoming = _tree.norm(jax.lax.stop_gradient(updates)).astype(dtype)
+        incoming = safe_norm(jax.lax.stop_gradient(updates)).astype(dtype)
         factor *= jnp.where(incoming > 0, norm / jnp.where(incoming > 0, incoming, 1), 1)
         factor = jnp.minimum(factor, jnp.finfo(dtype).max)
-    return _tree.scale(-factor, updates), state
+    return trees.scale(-factor, updates), state
 
 
 def auto_expgd() -> optax.GradientTransformationExtraArgs:

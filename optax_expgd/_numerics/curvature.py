@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _tree
+from optax_expgd._numerics import mesh, trees
+from optax_expgd._numerics.norm import safe_norm
 
 Function = Callable[[Any], Any]
 
@@ -17,7 +18,7 @@ _RESIDUAL = 1e-5  # Relative residual at which a Newton step is good enough.
 
 def realify(fun: Function, x: chex.ArrayTree) -> tuple[Function, chex.ArrayTree]:
     """Restates `fun` and `x` for real leaves of one dtype, float32 or wider."""
-    dtype = _tree.scalar_dtype(x)
+    dtype = trees.scalar_dtype(x)
 
     def split(leaf: jax.Array) -> jax.Array:
         return (jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
@@ -40,7 +41,7 @@ def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> c
 
     This is conjugate gradients. The `cg` of `jax.scipy` refuses explicitly sharded arrays.
     """
-    norm = _tree.norm(grad)
+    norm = safe_norm(grad)
     # A right-hand side of length one keeps the squares in range.
     unit = jax.tree.map(lambda leaf: leaf / jnp.where(norm > 0, norm, 1), grad)
 
@@ -61,4 +62,4 @@ def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> c
 
     square = jnp.asarray(optax.tree.vdot(unit, unit), norm.dtype)
     start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
-    return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, _tree.on_mesh(start))[0])
+    return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, mesh.on_mesh(start))[0])

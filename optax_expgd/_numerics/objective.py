@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd import _checks
+from optax_expgd._numerics import checks
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -78,7 +78,7 @@ class Objective:
             return leaf if _is_numeric(leaf) and not isinstance(leaf, bool) else Static(leaf)
 
         args = jax.tree.map(protect, args if isinstance(args, tuple) else (args,))
-        return cls(Static(fun), args, _checks.flag("has_aux", has_aux))
+        return cls(Static(fun), args, checks.flag("has_aux", has_aux))
 
     def value_and_aux(self, x: chex.ArrayTree) -> tuple[jax.Array, Any]:
         args = jax.tree.map(

@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-import problems
-import report
+from common import problems, report
 from optax_expgd import expgd, theory, trajectory
 
 TAU, STEPS, EIGENVALUES = 0.1, 1_200, [1.0, 0.2]

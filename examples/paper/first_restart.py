@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-import problems
-import report
+from common import problems, report
 from optax_expgd import expgd, theory, trajectory
 
 TAU, R, EIGENVALUES = 0.1, 0.01, [1.0, 2.0, 3.0]

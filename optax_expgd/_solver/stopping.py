@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _curvature, _tree
-from optax_expgd._auto import AutoExpGDState
-from optax_expgd._objective import Objective
-from optax_expgd._step import Point
+from optax_expgd._numerics import curvature, trees
+from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._numerics.objective import Objective
+from optax_expgd._optimizers.auto import AutoExpGDState
+from optax_expgd._solver.step import Point
 
 _PATIENCE = 200  # Fewest steps without a record before a run can count as stalled.
 _IDLE_STEPS = 20  # How many of them must have been idle.
@@ -19,7 +20,7 @@ _NEWTON_PRODUCTS = 200
 
 def resolution(point: Point) -> float:
     """The machine epsilon that limits this problem."""
-    return _tree.resolution((point.x, point.value))
+    return trees.resolution((point.x, point.value))
 
 
 def size(point: Point) -> jax.Array:
@@ -51,13 +52,13 @@ def good_enough(
 
 
 def _newton_agrees(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
-    fun, x = _curvature.realify(objective.value, point.x)
+    fun, x = curvature.realify(objective.value, point.x)
     try:
-        grad, product = _curvature.linearize(fun, x)
-        step = _curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
+        grad, product = curvature.linearize(fun, x)
+        step = curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
     except (ValueError, TypeError, NotImplementedError):
         return jnp.zeros((), bool)  # There is no second derivative, so the stall stands.
-    return _tree.norm(step) <= resolution(point) ** 0.5 * size(point)
+    return safe_norm(step) <= resolution(point) ** 0.5 * size(point)
 
 
 class Watch(NamedTuple):
@@ -80,13 +81,13 @@ class Watch(NamedTuple):
         # The value is blurred by its own rounding and by that of x.
         blur = _ROUNDING * resolution(new) * (jnp.abs(new.value) + new.norm * new.x_norm)
         length = self.last_length
-        if autos := _tree.find(AutoExpGDState, state):
+        if autos := trees.find(AutoExpGDState, state):
             blur = jnp.maximum(blur, _ROUNDING * autos[0].noise)
             # This optimizer is never slow by choice, so creeping by last places is no progress.
             lower, flatter = new.value < lowest - blur, new.norm < 0.7 * self.least_norm
         else:
             lower, flatter = new.value < lowest, new.norm < self.least_norm
-            length = _tree.norm(updates).astype(length.dtype)
+            length = safe_norm(updates).astype(length.dtype)
         # Small steps well above the lowest value are the way back from an overshoot: not idle.
         idle = (new.value - lowest <= blur) | ((new.value == old.value) & (new.norm == old.norm))
         # An update that is still growing from a tiny learning rate has yet to have its say.

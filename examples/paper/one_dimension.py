@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import report
+from common import report
 from optax_expgd import expgd, theory, trajectory
 
 R = 0.02

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _auto, _checks, _progress, _step, _stopping, _tree
-from optax_expgd._objective import Objective, Static, as_params
-from optax_expgd._result import Result, Status
+from optax_expgd._numerics import checks, mesh, trees, xla
+from optax_expgd._numerics.objective import Objective, Static, as_params
+from optax_expgd._optimizers import auto
+from optax_expgd._solver import step, stopping
+from optax_expgd._solver.progress import Bar, check_progress
+from optax_expgd._solver.result import Result, Status
 
 _RUNNING = -1
 _MAX_COUNT = 2**31 - 1
@@ -66,44 +69,44 @@ def minimize(
         [ True  True  True]
     """
     objective = Objective.of(fun, args, has_aux)
-    optimizer = _auto.auto_expgd() if optimizer is None else optimizer
-    _checks.transformation("optimizer", optimizer)
+    optimizer = auto.auto_expgd() if optimizer is None else optimizer
+    checks.transformation("optimizer", optimizer)
     if tol is not None:
-        tol = _checks.non_negative("tol", tol)
-    if not _checks.is_traced(max_steps):
-        max_steps = min(_checks.count("max_steps", max_steps), _MAX_COUNT)
+        tol = checks.non_negative("tol", tol)
+    if not checks.is_traced(max_steps):
+        max_steps = min(checks.count("max_steps", max_steps), _MAX_COUNT)
     elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
         raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
     start = x0 if isinstance(x0, Result) else as_params("x0", x0)
-    return _solve(objective, start, Static(optimizer), tol, max_steps, _progress.check(progress))
+    return _solve(objective, start, Static(optimizer), tol, max_steps, check_progress(progress))
 
 
 class _Loop(NamedTuple):
-    point: _step.Point
-    best: _step.Point  # Without its gradient.
+    point: step.Point
+    best: step.Point  # Without its gradient.
     opt_state: optax.OptState
-    watch: _stopping.Watch
+    watch: stopping.Watch
     nit: jax.Array
     status: jax.Array
 
 
-def _better(new: _step.Point, old: _step.Point) -> jax.Array:
+def _better(new: step.Point, old: step.Point) -> jax.Array:
     return (new.value < old.value) | ((new.value == old.value) & (new.norm < old.norm))
 
 
-def _is_finite(point: _step.Point) -> jax.Array:
+def _is_finite(point: step.Point) -> jax.Array:
     return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(point.x_norm)
 
 
-def _went_astray(old: _step.Point, new: _step.Point, scale: jax.Array) -> jax.Array:
+def _went_astray(old: step.Point, new: step.Point, scale: jax.Array) -> jax.Array:
     """Whether a step ended far up a wall or on a higher plateau. Either is slow to leave."""
     rise, level = new.value - old.value, jnp.abs(old.value)
-    beyond_noise = rise > _stopping.resolution(old) ** 0.5 * jnp.maximum(level, scale.clip(max=1))
+    beyond_noise = rise > stopping.resolution(old) ** 0.5 * jnp.maximum(level, scale.clip(max=1))
     return (rise > _BLOW_UP * jnp.maximum(level, scale)) | (beyond_noise & (new.norm < old.norm))
 
 
 def _is_auto(node: Any) -> bool:
-    return isinstance(node, _auto.AutoExpGDState)
+    return isinstance(node, auto.AutoExpGDState)
 
 
 def _first_status(*cases: tuple[Any, int]) -> jax.Array:
@@ -120,17 +123,17 @@ def _begin(
     resumed = isinstance(start, Result)
     if resumed and jnp.shape(start.nit) != ():
         raise ValueError("`x0` is a batch of results. Resume it under `jax.vmap`.")
-    point, _ = _step.evaluate(objective, start.last_x if resumed else start)
+    point, _ = step.evaluate(objective, start.last_x if resumed else start)
     best, state, nit = point, optimizer.init(point.x), jnp.zeros((), jnp.int32)
-    scale = point.norm * _stopping.size(point)
+    scale = point.norm * stopping.size(point)
     if resumed:
         if len({jax.tree.structure(state), jax.tree.structure(start.opt_state)}) > 1:
             raise ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")
         # Evaluated afresh, in case `args` have changed.
-        earlier, _ = _step.evaluate(objective, start.x)
-        best = _tree.where(_is_finite(earlier) & _better(earlier, point), earlier, point)
+        earlier, _ = step.evaluate(objective, start.x)
+        best = trees.where(_is_finite(earlier) & _better(earlier, point), earlier, point)
         state, nit, scale = start.opt_state, start.nit, start.start_scale
-    watch = _stopping.Watch.start(point)
+    watch = stopping.Watch.start(point)
     return _Loop(point, best._replace(grad=None), state, watch, nit, _first_status()), scale
 
 
@@ -139,22 +142,22 @@ def _advance(
 ) -> tuple[_Loop, jax.Array]:
     """Takes one step, or undoes it. Also returns whether non-finite values end the run."""
     old = loop.point
-    updates, state = _step.update(objective, optimizer, old, loop.opt_state)
-    trial, _ = _step.evaluate(objective, optax.apply_updates(old.x, updates))
-    trial, state = _tree.once((trial, state))
+    updates, state = step.update(objective, optimizer, old, loop.opt_state)
+    trial, _ = step.evaluate(objective, optax.apply_updates(old.x, updates))
+    trial, state = xla.once((trial, state))
     finite = good = _is_finite(trial)
-    can_retreat = bool(_tree.find(_auto.AutoExpGDState, state))
+    can_retreat = bool(trees.find(auto.AutoExpGDState, state))
     if can_retreat:
         good &= ~_went_astray(old, trial, scale)
         fallback = jax.tree.map(
-            lambda node: _auto.retreat(node) if _is_auto(node) else node, state, is_leaf=_is_auto
+            lambda node: auto.retreat(node) if _is_auto(node) else node, state, is_leaf=_is_auto
         )
     else:
         fallback = loop.opt_state
-    point, state = _tree.where(_tree.once(good), (trial, state), (old, fallback))
+    point, state = trees.where(xla.once(good), (trial, state), (old, fallback))
 
-    best = _tree.where(_better(point, loop.best), point._replace(grad=None), loop.best)
-    watch = _tree.once(loop.watch.observe(old, point, loop.best.value, updates, state))
+    best = trees.where(_better(point, loop.best), point._replace(grad=None), loop.best)
+    watch = xla.once(loop.watch.observe(old, point, loop.best.value, updates, state))
     loop = _Loop(point, best, state, watch, loop.nit + 1, loop.status)
     return loop, ~finite & (watch.stalled(loop.nit) | (not can_retreat))
 
@@ -168,11 +171,11 @@ def _solve(
     max_steps: jax.Array,
     progress: bool,
 ) -> Result:
-    bar = _progress.Bar(progress, "minimize")
+    bar = Bar(progress, "minimize")
     first, scale = _begin(objective, start, optimizer.value)
 
-    def tolerance(point: _step.Point) -> jax.Array:
-        return _stopping.default_tol(point, scale) if tol is None else tol.astype(point.norm.dtype)
+    def tolerance(point: step.Point) -> jax.Array:
+        return stopping.default_tol(point, scale) if tol is None else tol.astype(point.norm.dtype)
 
     def judge(loop: _Loop, broken: jax.Array) -> _Loop:
         status = _first_status(
@@ -187,15 +190,15 @@ def _solve(
         bar.update(loop.nit - first.nit, max_steps, loop.point.norm)
         return judge(*_advance(objective, optimizer.value, loop, scale))
 
-    first = _tree.on_mesh(judge(first, ~_is_finite(first.point)))
+    first = mesh.on_mesh(judge(first, ~_is_finite(first.point)))
     last = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, body, first)
 
     point = last.point._replace(grad=None)
     success = last.status == Status.CONVERGED
     if tol is None:
-        point = _tree.where(success | (point.norm < last.best.norm), point, last.best)
-        success |= _stopping.good_enough(objective, point, scale, last.status == Status.STALLED)
-    point = _tree.where(success, point, last.best)
+        point = trees.where(success | (point.norm < last.best.norm), point, last.best)
+        success |= stopping.good_enough(objective, point, scale, last.status == Status.STALLED)
+    point = trees.where(success, point, last.best)
     bar.close(last.nit - first.nit, max_steps, point.norm)
     return Result(
         x=point.x,

@@ -9,9 +9,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _auto, _checks, _progress, _step, _tree
-from optax_expgd._expgd import ExpGDState
-from optax_expgd._objective import Objective, Static, as_params
+from optax_expgd._numerics import checks, mesh, trees
+from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._numerics.objective import Objective, Static, as_params
+from optax_expgd._optimizers import auto
+from optax_expgd._optimizers.expgd import ExpGDState
+from optax_expgd._solver import step
+from optax_expgd._solver.progress import Bar, check_progress
 
 
 class Trajectory(NamedTuple):
@@ -77,21 +81,21 @@ def trajectory(
         >>> print(run.restarts.nonzero()[0])
         [4]
     """
-    _checks.transformation("optimizer", optimizer)
+    checks.transformation("optimizer", optimizer)
     return _run(
         Objective.of(fun, args, has_aux),
         as_params("x0", x0),
         Static(optimizer),
-        _checks.count("num_steps", num_steps),
-        _checks.flag("keep_iterates", keep_iterates),
-        _progress.check(progress),
+        checks.count("num_steps", num_steps),
+        checks.flag("keep_iterates", keep_iterates),
+        check_progress(progress),
     )
 
 
 def _restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
-    pairs = zip(_tree.find(ExpGDState, before), _tree.find(ExpGDState, after), strict=True)
+    pairs = zip(trees.find(ExpGDState, before), trees.find(ExpGDState, after), strict=True)
     flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
-    flags += map(_auto.just_restarted, _tree.find(_auto.AutoExpGDState, after))
+    flags += map(auto.just_restarted, trees.find(auto.AutoExpGDState, after))
     return jnp.any(jnp.array(flags, bool))
 
 
@@ -104,24 +108,24 @@ def _run(
     keep_iterates: bool,
     progress: bool,
 ) -> Trajectory:
-    bar = _progress.Bar(progress, "trajectory")
+    bar = Bar(progress, "trajectory")
 
-    def record(point: _step.Point, aux: Any) -> tuple[Any, ...]:
+    def record(point: step.Point, aux: Any) -> tuple[Any, ...]:
         return point.x if keep_iterates else None, point.value, point.norm, aux
 
     def body(carry: Any, index: jax.Array) -> tuple[Any, Any]:
         x, state = carry
-        point, aux = _step.evaluate(objective, x)
+        point, aux = step.evaluate(objective, x)
         bar.update(index, num_steps, point.norm)
-        updates, new_state = _step.update(objective, optimizer.value, point, state)
-        length = _tree.norm(updates)
+        updates, new_state = step.update(objective, optimizer.value, point, state)
+        length = safe_norm(updates)
         size = jnp.where(point.norm == 0, 0, length / jnp.where(point.norm == 0, 1, point.norm))
         restart = _restarted(state, new_state) & (length > 0)
         return (optax.apply_updates(x, updates), new_state), (record(point, aux), size, restart)
 
-    start = _tree.on_mesh((x0, optimizer.value.init(x0)))
+    start = mesh.on_mesh((x0, optimizer.value.init(x0)))
     (x, state), (records, sizes, restarts) = jax.lax.scan(body, start, jnp.arange(num_steps))
-    last, aux = _step.evaluate(objective, x)
+    last, aux = step.evaluate(objective, x)
     bar.close(num_steps, num_steps, last.norm)
     iterates, values, norms, auxes = jax.tree.map(
         lambda past, now: jnp.concatenate([past, jnp.asarray(now)[None]]),

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-import report
+from common import report
 from optax_expgd import theory
 
 

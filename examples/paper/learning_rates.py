@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import optax
 
-import problems
-import report
+from common import problems, report
 from optax_expgd import expgd, theory, trajectory
 
 PAPER = {1e-3: "0.027", 1e-4: "0.0191", 1e-5: "0.01418", 1e-6: "0.011249", 1e-26: "above 0.002"}

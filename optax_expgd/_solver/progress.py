@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_expgd import _checks
+from optax_expgd._numerics import checks
 
 
-def check(progress: Any) -> bool:
+def check_progress(progress: Any) -> bool:
     """Checks the `progress` option before any work is done."""
-    if _checks.flag("progress", progress) and importlib.util.find_spec("tqdm") is None:
+    if checks.flag("progress", progress) and importlib.util.find_spec("tqdm") is None:
         raise ImportError("`progress=True` needs tqdm: install it, or the `progress` extra.")
     return bool(progress)
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _tree
-from optax_expgd._objective import Objective
+from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._numerics.objective import Objective
 
 
 class Point(NamedTuple):
@@ -24,7 +24,7 @@ def evaluate(objective: Objective, x: chex.ArrayTree) -> tuple[Point, Any]:
     (value, aux), grad = jax.value_and_grad(objective.value_and_aux, has_aux=True)(x)
     # For complex parameters, steepest ascent is along the conjugate of JAX's gradient.
     grad = jax.tree.map(jnp.conj, grad)
-    return Point(x, value, grad, _tree.norm(grad), _tree.norm(x)), aux
+    return Point(x, value, grad, safe_norm(grad), safe_norm(x)), aux
 
 
 def update(

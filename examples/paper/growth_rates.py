@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-import problems
-import report
+from common import problems, report
 from optax_expgd import Trajectory, expgd, theory, trajectory
 
 TAU, STEPS, SKIP = 1e-3, 12_000, 2_000

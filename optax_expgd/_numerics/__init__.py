@@ -1,0 +1,1 @@
+"""Arithmetic, tracing and checks that know nothing of any method."""

@@ -1,0 +1,71 @@
+"""Pytree arithmetic that neither overflows nor changes a leaf's dtype."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+
+def scalar_dtype(tree: chex.ArrayTree) -> np.dtype:
+    """The real dtype, float32 or wider, that holds scalars derived from `tree`."""
+    bits = max((jnp.finfo(dtype).bits for dtype in _float_dtypes(tree)), default=32)
+    return np.dtype(np.float64 if bits > 32 else np.float32)
+
+
+def resolution(tree: chex.ArrayTree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    dtypes = _float_dtypes(tree) or [np.dtype(np.float32)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def _float_dtypes(tree: chex.ArrayTree) -> list[np.dtype]:
+    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
+    return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+
+
+def scale(factor: jax.Array, tree: chex.ArrayTree) -> chex.ArrayTree:
+    """Multiplies each leaf by a real scalar, saturating where a finite entry would overflow."""
+
+    def scale_leaf(leaf: jax.Array) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            return jax.lax.complex(scale_leaf(leaf.real), scale_leaf(leaf.imag))
+        dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else factor.dtype
+        wide = max(factor.dtype, scalar_dtype(leaf))
+        limit = float(jnp.finfo(dtype).max)
+        leaf = leaf.astype(wide)
+        # 0·inf is NaN, so an infinite entry still shows. A select would slow the step by 5%.
+        return (jnp.clip(leaf * factor.astype(wide), -limit, limit) + 0 * leaf).astype(dtype)
+
+    return jax.tree.map(scale_leaf, tree)
+
+
+def own_gradient(updates: optax.Updates, grad: optax.Updates | None) -> optax.Updates:
+    """The gradient that a transformation should test: `grad` if given, else `updates`.
+
+    `optax.masked` and `optax.partition` hand on `grad` whole. Leaves that belong to another
+    group need not shrink as this one converges, so they are dropped.
+    """
+    if grad is None:
+        return updates
+    if not find(optax.MaskedNode, updates):
+        return grad
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    return jax.tree.map(lambda u, g: u if is_masked(u) else g, updates, grad, is_leaf=is_masked)
+
+
+def find(kind: type, tree: Any) -> list[Any]:
+    """The nodes of type `kind` anywhere in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def where(condition: jax.Array, first: Any, second: Any) -> Any:
+    """Chooses between two trees of one structure, without branching."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

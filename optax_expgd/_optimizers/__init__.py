@@ -1,0 +1,1 @@
+"""The Optax transformations, one method a file."""

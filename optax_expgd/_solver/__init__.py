@@ -1,0 +1,1 @@
+"""`minimize` and `trajectory`: the loops that drive an optimizer."""
