@@ -2,6 +2,8 @@
 
 from optax_expgd import theory
 from optax_expgd._optimizers.auto import AutoExpGDState, auto_expgd
+from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
+from optax_expgd._optimizers.expbfgs.transform import expbfgs
 from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
 from optax_expgd._solver import released as _released
 from optax_expgd._solver.minimize import minimize
@@ -10,11 +12,13 @@ from optax_expgd._solver.trajectory import Trajectory, trajectory
 
 __all__ = [
     "AutoExpGDState",
+    "ExpBFGSState",
     "ExpGDState",
     "Result",
     "Status",
     "Trajectory",
     "auto_expgd",
+    "expbfgs",
     "expgd",
     "minimize",
     "scale_by_expgd",

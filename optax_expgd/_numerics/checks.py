@@ -58,6 +58,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def scalar(name: str, value: Any) -> jax.Array:
+    """Checks a value of the objective."""
+    if jnp.shape(value) != ():
+        raise ValueError(f"`{name}` must be a scalar, got shape {jnp.shape(value)}.")
+    return jnp.real(value)
+
+
 def transformation(name: str, value: Any) -> None:
     """Checks that `value` is an optimizer, and not, say, the function that makes one."""
     if not (hasattr(value, "init") and hasattr(value, "update")):

@@ -13,6 +13,7 @@ from optax_expgd._numerics.norm import safe_norm
 
 Function = Callable[[Any], Any]
 
+NOT_DIFFERENTIABLE = ValueError, TypeError, NotImplementedError  # What JAX raises then.
 _RESIDUAL = 1e-5  # Relative residual at which a Newton step is good enough.
 
 
@@ -62,4 +63,5 @@ def newton_step(grad: chex.ArrayTree, product: Function, max_products: Any) -> c
 
     square = jnp.asarray(optax.tree.vdot(unit, unit), norm.dtype)
     start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
-    return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, mesh.on_mesh(start))[0])
+    start = mesh.vary(mesh.on_mesh(start), mesh.varying_axes(grad))
+    return optax.tree.scale(-norm, jax.lax.while_loop(unsolved, iterate, start)[0])

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 
 
 def on_mesh(tree: Any) -> Any:
@@ -12,3 +13,51 @@ def on_mesh(tree: Any) -> Any:
     JAX traces them with no mesh, and then cannot batch a loop over them along an explicit axis.
     """
     return jax.tree.map(lambda a: jnp.where(True, a, a) if jnp.ndim(a) == 0 else a, tree)
+
+
+def _types(tree: Any) -> list[Any]:
+    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def is_spread(tree: Any) -> bool:
+    """Whether a leaf may lie on several devices. Inside `shard_map` it lies on one."""
+    meshes = (kind.sharding.mesh for kind in _types(tree))
+    return any(m.shape[name] > 1 for m in meshes for name in {*m.axis_names} - {*m.manual_axes})
+
+
+def varying(kind: Any) -> frozenset[Any]:
+    """The axes of `shard_map` along which an array of this type differs from device to device."""
+    return kind.mat.varying if hasattr(kind, "mat") else kind.vma  # The name before jax 0.10.
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Those along which any leaf differs."""
+    return frozenset().union(*map(varying, _types(tree)))
+
+
+def vary(tree: Any, axes: frozenset[Any]) -> Any:
+    """Declares that every leaf may differ along `axes`, as the carry of a loop must at once."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if not missing:
+            return leaf
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined, unused-ignore]
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def explicit_sharding(leaf: Any) -> Any:
+    """The sharding in the type of `leaf`; None unless it is split along an explicit axis."""
+    sharding = jax.typeof(leaf).sharding
+    return sharding if any(axis is not None for axis in sharding.spec) else None
+
+
+def place(leaf: jax.Array, sharding: Any) -> jax.Array:
+    """Gives `leaf` a result of `explicit_sharding`. None puts all of it on every device."""
+    current = explicit_sharding(leaf)
+    if current == sharding:
+        return leaf
+    return jax.sharding.reshard(leaf, sharding or current.update(spec=PartitionSpec()))

@@ -14,6 +14,7 @@ from optax_expgd._numerics import trees, xla
 _SMALL_TREE = 64
 
 
+@trees.mixing_dtypes
 def safe_norm(tree: chex.ArrayTree) -> jax.Array:
     """The global 2-norm, at any scale. It is finite exactly when every entry is."""
     dtype = trees.scalar_dtype(tree)
@@ -48,6 +49,7 @@ def _norm(dtype: np.dtype, parts: list[jax.Array]) -> jax.Array:
 
 
 @_norm.defjvp
+@trees.mixing_dtypes
 def _norm_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     length = _norm(dtype, *primals)
     divisor = jnp.where(length > 0, length, 1)

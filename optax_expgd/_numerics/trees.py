@@ -1,12 +1,36 @@
 """Pytree arithmetic that neither overflows nor changes a leaf's dtype."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def mixing_dtypes(fun: _Function) -> _Function:
+    """Lets `fun` mix dtypes, which it does on purpose, even where the user's code may not."""
+
+    @functools.wraps(fun)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return fun(*args, **kwargs)
+
+    return cast(_Function, wrapped)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array of numbers. A PRNG key is neither."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    if isinstance(leaf, jax.Array):
+        return not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return isinstance(leaf, int | float | complex)
 
 
 def scalar_dtype(tree: chex.ArrayTree) -> np.dtype:

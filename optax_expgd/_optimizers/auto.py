@@ -1,5 +1,6 @@
 """A variant with no learning rate."""
 
+import functools
 from typing import Any, NamedTuple
 
 import chex
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import mesh, trees, xla
+from optax_expgd._numerics import checks, mesh, trees, xla
 from optax_expgd._numerics.norm import safe_norm
 
 _FIRST_STEP = 1e-6  # Length of the first step, relative to 1 + |x0|.
@@ -41,15 +42,23 @@ class AutoExpGDState(NamedTuple):
     noise: jax.Array
 
 
+_FIELDS = AutoExpGDState._fields
+
+
+@trees.mixing_dtypes
 def _init(params: optax.Params) -> AutoExpGDState:
-    dtype = trees.scalar_dtype(params)
+    return first_state(safe_norm(jax.lax.stop_gradient(params)), trees.resolution(params))
+
+
+def first_state(x_norm: jax.Array, eps: float) -> AutoExpGDState:
+    dtype = x_norm.dtype
     # The first step must be long enough to survive rounding.
-    fraction = max(_FIRST_STEP, 4 * trees.resolution(params))
+    fraction = max(_FIRST_STEP, 4 * eps)
     state = AutoExpGDState(
         last_norm=jnp.zeros((), dtype),
         last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
         step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
-        radius=fraction * (1 + safe_norm(jax.lax.stop_gradient(params))),
+        radius=fraction * (1 + x_norm),
         short_step=jnp.full((), jnp.finfo(dtype).max, dtype),
         short_age=jnp.zeros((), jnp.int32),
         cooldown=jnp.zeros((), jnp.int32),
@@ -108,6 +117,7 @@ def _review(state: AutoExpGDState, q: jax.Array, value: jax.Array | None, eps: f
     return trees.where(known, measured, guessed._replace(noise=noise))
 
 
+@functools.partial(jax.jit, static_argnames="eps")  # Its infinities stay inside.
 def _advance(
     state: AutoExpGDState, norm: jax.Array, value: jax.Array | None, eps: float
 ) -> AutoExpGDState:
@@ -149,6 +159,7 @@ def _advance(
     )
 
 
+@trees.mixing_dtypes
 def _update(
     updates: optax.Updates,
     state: AutoExpGDState,
@@ -159,16 +170,16 @@ def _update(
     **extra_args: Any,
 ) -> tuple[optax.Updates, AutoExpGDState]:
     del params, extra_args
-    if value is not None and jnp.shape(value) != ():
-        raise ValueError(f"`value` must be a scalar, got shape {jnp.shape(value)}.")
-    state = jax.tree.map(jnp.asarray, state)
+    value = None if value is None else checks.scalar("value", value)
+    # Any state with these fields will do, and keeps its type.
+    given, state = state, AutoExpGDState(*(jnp.asarray(getattr(state, f)) for f in _FIELDS))
     dtype = state.radius.dtype
     eps = trees.resolution((value, state.radius))
     # Under `optax.masked` or `optax.partition`, other optimizers change the value too.
     if value is None or trees.find(optax.MaskedNode, updates):
         own_value = None
     else:
-        own_value = jax.lax.stop_gradient(jnp.real(value)).astype(dtype)
+        own_value = jax.lax.stop_gradient(value).astype(dtype)
 
     gradient = trees.own_gradient(updates, grad)
     norm = safe_norm(jax.lax.stop_gradient(gradient)).astype(dtype)
@@ -180,7 +191,7 @@ def _update(
         incoming = safe_norm(jax.lax.stop_gradient(updates)).astype(dtype)
         factor *= jnp.where(incoming > 0, norm / jnp.where(incoming > 0, incoming, 1), 1)
         factor = jnp.minimum(factor, jnp.finfo(dtype).max)
-    return trees.scale(-factor, updates), state
+    return trees.scale(-factor, updates), given._replace(**state._asdict())
 
 
 def auto_expgd() -> optax.GradientTransformationExtraArgs:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from optax_expgd._numerics import checks, mesh, trees
 from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._optimizers.extra_args import with_extra_args
 
 
 class ExpGDState(NamedTuple):
@@ -36,7 +38,7 @@ def _restart_rule(
     """Returns the map from a gradient and a state to this step's e^(rk) and the next state."""
     rate = checks.non_negative("growth_rate", growth_rate)
     cap = checks.hyperparameter(
-        "max_scale", jnp.inf if max_scale is None else max_scale, "at least 1", lambda v: v >= 1
+        "max_scale", np.inf if max_scale is None else max_scale, "at least 1", lambda v: v >= 1
     )
 
     def advance(gradient: optax.Updates, state: ExpGDState) -> tuple[jax.Array, ExpGDState]:
@@ -45,13 +47,14 @@ def _restart_rule(
         r = jnp.asarray(rate, dtype)
         # Stopping 1/eps short of overflow leaves room for the transformations that follow.
         ceiling = float(info.max * info.eps)
-        limit = jnp.minimum(jnp.asarray(cap).astype(dtype), ceiling)
+        bounded = cap if checks.is_traced(cap) else min(cap, ceiling)
+        limit = jnp.minimum(jnp.asarray(bounded).astype(dtype), ceiling)
         norm = safe_norm(jax.lax.stop_gradient(gradient)).astype(dtype)
         # A zero gradient has no direction to grow along, and a NaN fails every comparison.
         grow = (norm > 0) & (norm <= state.last_norm)
         grow &= jnp.exp(r * jnp.asarray(state.k, dtype)) <= limit
         k = jnp.where(grow, state.k, 0)
-        scale = jnp.where(jnp.isnan(limit), jnp.nan, jnp.exp(r * k.astype(dtype)))
+        scale = jnp.exp(r * k.astype(dtype)) + 0 * limit  # NaN if `max_scale` is bad.
         return scale, ExpGDState(optax.safe_increment(k), jnp.where(jnp.isfinite(norm), norm, 0))
 
     return advance
@@ -88,6 +91,7 @@ def scale_by_expgd(
     """
     advance = _restart_rule(growth_rate, max_scale)
 
+    @trees.mixing_dtypes
     def update_fn(
         updates: optax.Updates,
         state: ExpGDState,
@@ -115,11 +119,12 @@ def _wrap(
     overflows long before τ·e^(rk)·g does, above all in float16.
     """
     advance = _restart_rule(growth_rate, max_scale)
-    base = optax.with_extra_args_support(base)
+    base = with_extra_args(base)
 
     def init_fn(params: optax.Params) -> optax.OptState:
         return _init(params), base.init(params), base_step.init(params)
 
+    @trees.mixing_dtypes
     def update_fn(
         updates: optax.Updates,
         state: optax.OptState,

@@ -2,23 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import checks, mesh, trees, xla
-from optax_expgd._numerics.objective import Objective, Static, as_params
-from optax_expgd._optimizers import auto
-from optax_expgd._solver import step, stopping
-from optax_expgd._solver.progress import Bar, check_progress
+from optax_expgd._numerics import blocks, box, checks, mesh, objective, start, trees
+from optax_expgd._numerics.box import Box
+from optax_expgd._numerics.program import Static
+from optax_expgd._optimizers.auto import auto_expgd
+from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
+from optax_expgd._solver import derivatives, lanes, released, step
+from optax_expgd._solver.anchored import Anchored
+from optax_expgd._solver.driver import Driver, Problem
+from optax_expgd._solver.progress import check_progress
 from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.watched import Watched
 
-_RUNNING = -1
 _MAX_COUNT = 2**31 - 1
-_BLOW_UP = 1e4  # A rise of this many times the scale of the problem counts as a failed step.
+_MEMORY = 10
+_HISTORY = 2**27  # The most numbers that the default may keep as its history.
 
 
 def minimize(
@@ -31,27 +36,35 @@ def minimize(
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
     progress: bool = False,
+    bounds: Any = None,
 ) -> Result:
     """Minimizes a smooth function in one compiled loop.
 
     For many starts or many datasets use `jax.vmap`: each lane keeps its own count and status.
-    A second call with the same `fun`, `optimizer` and shapes does not compile again.
+    Every call sees `fun` as it is now, and compiles only if its code or shapes have changed.
+
+    The `x`, `fun` and `aux` of the result have derivatives of any order with respect to `args`,
+    to what `fun` closes over, and to the bounds. They are those of the exact minimum, whatever the
+    start and the steps, and NaN after a failed run or where the Hessian is singular.
 
     Args:
         fun: A function `fun(x, *args)` with a real scalar value.
-        x0: The start: an array or a pytree of arrays. Integers are taken as floats, and a list of
-            numbers as one array. Or an earlier `Result`, to resume it with the same optimizer.
+        x0: The start: an array or any pytree. Integers are taken as floats, and a list of numbers
+            as one array. Other leaves, such as functions and PRNG keys, pass through. Or an
+            earlier `Result`, to resume it with the same optimizer.
         args: Further arguments of `fun`; anything but a tuple is taken as one argument. Numbers
             and arrays are traced, while booleans, strings and other objects are static.
-        optimizer: Any Optax optimizer; its `update` is also given `value`, `grad` and `value_fn`.
-            The default is `auto_expgd`, whose failed steps are undone and retried shorter.
-        tol: Succeed once the gradient's 2-norm is at most this. The default is
-            eps^(2/3)·min(|g₀|·s₀, max(1, |f|))/s with s = max(1, |x|). If the run stalls
-            above that, the default is raised to the norm reached, provided that this passes with
-            eps^(1/2), or that the Newton step is shorter than eps^(1/2)·s.
+        optimizer: An Optax optimizer; its `update` is also given `value`, `grad` and `value_fn`.
+            The default is `expbfgs`, with a shorter memory above 6.7 million variables; above 67
+            million, it is `auto_expgd`.
+        tol: Succeed once the (projected) gradient's 2-norm is at most this. By default the run
+            goes on until the variables stop changing, and then tests each for a minimum, in a way
+            that depends on no units.
         max_steps: The most steps to take in this call.
         has_aux: Whether `fun` returns a pair (value, aux).
         progress: Whether to show a tqdm bar.
+        bounds: A tuple (lower, upper) or a `scipy.optimize.Bounds`. Each side is None, a number,
+            or a pytree prefix of `x0`. `fun` is never evaluated outside this box.
 
     Returns:
         A `Result`. Check its `success`; its `message` says what to do otherwise.
@@ -68,148 +81,73 @@ def minimize(
         >>> print(many.success)
         [ True  True  True]
     """
-    objective = Objective.of(fun, args, has_aux)
-    optimizer = auto.auto_expgd() if optimizer is None else optimizer
-    checks.transformation("optimizer", optimizer)
+    earlier = x0 if isinstance(x0, Result) else None
+    if earlier is not None and jnp.shape(earlier.nit) != ():
+        raise ValueError("`x0` is a batch of results. Resume it under `jax.vmap`.")
+    x, frame = start.split("x0", x0 if earlier is None else earlier.last_x)
+    if earlier is not None:
+        earlier = earlier._replace(x=start.split("x0", earlier.x)[0], last_x=None, aux=None)
     if tol is not None:
         tol = checks.non_negative("tol", tol)
     if not checks.is_traced(max_steps):
         max_steps = min(checks.count("max_steps", max_steps), _MAX_COUNT)
     elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
         raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
-    start = x0 if isinstance(x0, Result) else as_params("x0", x0)
-    return _solve(objective, start, Static(optimizer), tol, max_steps, check_progress(progress))
+    driver, own_bounds = _driver(optimizer, x)
+    sides = [None if bounds is None else box.sides(bounds), own_bounds]
+    boxes = [box.read(pair, x, "x0") for pair in sides if pair is not None]
+
+    axes = mesh.varying_axes((earlier, boxes, tol, max_steps))
+    if isinstance(driver, Watched):
+        axes |= step.varying_axes(driver.optimizer.value, x)
+    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux)
+    problem = Problem(traced, x, earlier, None, tol, max_steps)
+    result = _solve(problem, boxes, driver, optimizer is None, check_progress(progress))
+    return result._replace(x=frame.fill(result.x), last_x=frame.fill(result.last_x))
 
 
-class _Loop(NamedTuple):
-    point: step.Point
-    best: step.Point  # Without its gradient.
-    opt_state: optax.OptState
-    watch: stopping.Watch
-    nit: jax.Array
-    status: jax.Array
+def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, tuple[Any, Any] | None]:
+    """How to run `optimizer`, and the bounds that it was made with."""
+    if optimizer is None:
+        if memory := min(_MEMORY, _HISTORY // max(2 * blocks.real_size(x), 1)):
+            return Anchored(memory), None
+        optimizer = auto_expgd()
+    checks.transformation("optimizer", optimizer)
+    if isinstance(optimizer.update, ExpBFGS):
+        return Anchored(optimizer.update.memory), optimizer.update.bounds
+    return Watched(Static(optimizer)), None
 
 
-def _better(new: step.Point, old: step.Point) -> jax.Array:
-    return (new.value < old.value) | ((new.value == old.value) & (new.norm < old.norm))
-
-
-def _is_finite(point: step.Point) -> jax.Array:
-    return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(point.x_norm)
-
-
-def _went_astray(old: step.Point, new: step.Point, scale: jax.Array) -> jax.Array:
-    """Whether a step ended far up a wall or on a higher plateau. Either is slow to leave."""
-    rise, level = new.value - old.value, jnp.abs(old.value)
-    beyond_noise = rise > stopping.resolution(old) ** 0.5 * jnp.maximum(level, scale.clip(max=1))
-    return (rise > _BLOW_UP * jnp.maximum(level, scale)) | (beyond_noise & (new.norm < old.norm))
-
-
-def _is_auto(node: Any) -> bool:
-    return isinstance(node, auto.AutoExpGDState)
-
-
-def _first_status(*cases: tuple[Any, int]) -> jax.Array:
-    status = jnp.int32(_RUNNING)
-    for applies, code in reversed(cases):
-        status = jnp.where(applies, jnp.int32(code), status)
-    return status
-
-
-def _begin(
-    objective: Objective, start: Any, optimizer: optax.GradientTransformation
-) -> tuple[_Loop, jax.Array]:
-    """The loop's first state, and the scale of the problem at its very first start."""
-    resumed = isinstance(start, Result)
-    if resumed and jnp.shape(start.nit) != ():
-        raise ValueError("`x0` is a batch of results. Resume it under `jax.vmap`.")
-    point, _ = step.evaluate(objective, start.last_x if resumed else start)
-    best, state, nit = point, optimizer.init(point.x), jnp.zeros((), jnp.int32)
-    scale = point.norm * stopping.size(point)
-    if resumed:
-        if len({jax.tree.structure(state), jax.tree.structure(start.opt_state)}) > 1:
-            raise ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")
-        # Evaluated afresh, in case `args` have changed.
-        earlier, _ = step.evaluate(objective, start.x)
-        best = trees.where(_is_finite(earlier) & _better(earlier, point), earlier, point)
-        state, nit, scale = start.opt_state, start.nit, start.start_scale
-    watch = stopping.Watch.start(point)
-    return _Loop(point, best._replace(grad=None), state, watch, nit, _first_status()), scale
-
-
-def _advance(
-    objective: Objective, optimizer: optax.GradientTransformation, loop: _Loop, scale: jax.Array
-) -> tuple[_Loop, jax.Array]:
-    """Takes one step, or undoes it. Also returns whether non-finite values end the run."""
-    old = loop.point
-    updates, state = step.update(objective, optimizer, old, loop.opt_state)
-    trial, _ = step.evaluate(objective, optax.apply_updates(old.x, updates))
-    trial, state = xla.once((trial, state))
-    finite = good = _is_finite(trial)
-    can_retreat = bool(trees.find(auto.AutoExpGDState, state))
-    if can_retreat:
-        good &= ~_went_astray(old, trial, scale)
-        fallback = jax.tree.map(
-            lambda node: auto.retreat(node) if _is_auto(node) else node, state, is_leaf=_is_auto
-        )
-    else:
-        fallback = loop.opt_state
-    point, state = trees.where(xla.once(good), (trial, state), (old, fallback))
-
-    best = trees.where(_better(point, loop.best), point._replace(grad=None), loop.best)
-    watch = xla.once(loop.watch.observe(old, point, loop.best.value, updates, state))
-    loop = _Loop(point, best, state, watch, loop.nit + 1, loop.status)
-    return loop, ~finite & (watch.stalled(loop.nit) | (not can_retreat))
-
-
-@functools.partial(jax.jit, static_argnames="progress")
+@trees.mixing_dtypes
+@functools.partial(jax.jit, static_argnames=("driver", "default", "progress"))
 def _solve(
-    objective: Objective,
-    start: Any,
-    optimizer: Static,
-    tol: jax.Array | None,
-    max_steps: jax.Array,
-    progress: bool,
+    problem: Problem, boxes: list[Box], driver: Driver, default: bool, progress: bool
 ) -> Result:
-    bar = Bar(progress, "minimize")
-    first, scale = _begin(objective, start, optimizer.value)
+    limits = functools.reduce(Box.intersect, boxes) if boxes else None
+    x0, tol = problem.x0, problem.tol
+    if limits is not None:
+        x0 = trees.where(limits.is_valid(), box.fill(limits, x0).clip(x0), x0)
+    tol = None if tol is None else tol.astype(trees.scalar_dtype(x0))
+    problem = problem._replace(x0=x0, box=limits, tol=tol)
+    found, status, nit = jax.lax.stop_gradient(
+        lanes.solve(driver, jax.lax.stop_gradient(problem), progress)
+    )
+    state = found.opt_state
+    if default and isinstance(driver, Anchored):
+        state = released.default_state(state, found.x_norm)
 
-    def tolerance(point: step.Point) -> jax.Array:
-        return stopping.default_tol(point, scale) if tol is None else tol.astype(point.norm.dtype)
-
-    def judge(loop: _Loop, broken: jax.Array) -> _Loop:
-        status = _first_status(
-            (broken, Status.NONFINITE),
-            (loop.point.norm <= tolerance(loop.point), Status.CONVERGED),
-            (loop.watch.stalled(loop.nit), Status.STALLED),
-            (loop.nit - first.nit >= max_steps, Status.MAX_STEPS),
-        )
-        return loop._replace(status=status)
-
-    def body(loop: _Loop) -> _Loop:
-        bar.update(loop.nit - first.nit, max_steps, loop.point.norm)
-        return judge(*_advance(objective, optimizer.value, loop, scale))
-
-    first = mesh.on_mesh(judge(first, ~_is_finite(first.point)))
-    last = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, body, first)
-
-    point = last.point._replace(grad=None)
-    success = last.status == Status.CONVERGED
-    if tol is None:
-        point = trees.where(success | (point.norm < last.best.norm), point, last.best)
-        success |= stopping.good_enough(objective, point, scale, last.status == Status.STALLED)
-    point = trees.where(success, point, last.best)
-    bar.close(last.nit - first.nit, max_steps, point.norm)
+    trust = derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)
+    x = derivatives.solution(problem.objective, limits, found.x, trust)
     return Result(
-        x=point.x,
-        fun=point.value,
-        grad_norm=point.norm,
-        aux=objective.value_and_aux(point.x)[1] if objective.has_aux else None,
-        nit=last.nit,
-        success=success,
-        status=jnp.where(success, jnp.int32(Status.CONVERGED), last.status),
-        tol=jnp.maximum(tolerance(point), jnp.where(success, point.norm, 0)),
-        opt_state=last.opt_state,
-        last_x=last.point.x,
-        start_scale=scale,
+        x=x,
+        fun=derivatives.least_value(problem.objective, limits, x, found.value, trust),
+        grad_norm=found.grad_norm,
+        aux=problem.objective.aux(x),
+        nit=nit,
+        success=found.success,
+        status=status,
+        tol=found.tol,
+        opt_state=state,
+        last_x=found.last_x,
+        start_scale=found.start_scale if problem.earlier is None else problem.earlier.start_scale,
     )

@@ -1,34 +1,37 @@
-"""When a run has converged, and when it has stalled."""
+"""When the run of an optimizer that cannot judge itself has converged, and when it has stalled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-import optax
 
-from optax_expgd._numerics import curvature, trees
-from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.objective import Objective
-from optax_expgd._optimizers.auto import AutoExpGDState
-from optax_expgd._solver.step import Point
+from optax_expgd._numerics import trees
 
 _PATIENCE = 200  # Fewest steps without a record before a run can count as stalled.
 _IDLE_STEPS = 20  # How many of them must have been idle.
 _ROUNDING = 8.0  # A change in value of this many units in the last place is no change.
-_NEWTON_PRODUCTS = 200
 
 
-def resolution(point: Point) -> float:
-    """The machine epsilon that limits this problem."""
-    return trees.resolution((point.x, point.value))
+class Point(NamedTuple):
+    x: chex.ArrayTree
+    value: jax.Array
+    grad: chex.ArrayTree  # Projected.
+    norm: jax.Array  # Of the gradient.
+    x_norm: jax.Array
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon that limits this problem."""
+        return trees.resolution((self.x, self.value))
+
+    @property
+    def size(self) -> jax.Array:
+        """The length over which a gradient is turned into a change in value."""
+        return jnp.maximum(1, self.x_norm)
 
 
-def size(point: Point) -> jax.Array:
-    """The length over which a gradient is turned into a change in value."""
-    return jnp.maximum(1, point.x_norm)
-
-
-def default_tol(point: Point, start_scale: jax.Array) -> jax.Array:
+def default_tol(point: Point, start_scale: jax.Array, power: float = 2 / 3) -> jax.Array:
     """A gradient must be small beside both the first gradient and the current value.
 
     The first test follows the scale of the problem; the second keeps a huge first gradient from
@@ -36,29 +39,7 @@ def default_tol(point: Point, start_scale: jax.Array) -> jax.Array:
     that of -log(x), from passing.
     """
     scale = jnp.minimum(start_scale, jnp.maximum(1, jnp.abs(point.value)))
-    return (resolution(point) ** (2 / 3) * scale / size(point)).astype(point.norm.dtype)
-
-
-def good_enough(
-    objective: Objective, point: Point, start_scale: jax.Array, stalled: jax.Array
-) -> jax.Array:
-    """Whether a run that stalled has half the digits, by its gradient or by Newton's method.
-
-    The default tolerance can lie below the rounding of the gradient: a little if the problem is
-    stiff, and far after a warm start.
-    """
-    relaxed = default_tol(point, start_scale) * resolution(point) ** (1 / 2 - 2 / 3)
-    return stalled & ((point.norm <= relaxed) | _newton_agrees(objective, point, stalled))
-
-
-def _newton_agrees(objective: Objective, point: Point, wanted: jax.Array) -> jax.Array:
-    fun, x = curvature.realify(objective.value, point.x)
-    try:
-        grad, product = curvature.linearize(fun, x)
-        step = curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
-    except (ValueError, TypeError, NotImplementedError):
-        return jnp.zeros((), bool)  # There is no second derivative, so the stall stands.
-    return safe_norm(step) <= resolution(point) ** 0.5 * size(point)
+    return (point.eps**power * scale / point.size).astype(point.norm.dtype)
 
 
 class Watch(NamedTuple):
@@ -75,19 +56,17 @@ class Watch(NamedTuple):
         return cls(point.norm, jnp.zeros_like(point.norm), count, count)
 
     def observe(
-        self, old: Point, new: Point, lowest: jax.Array, updates: optax.Updates, state: Any
+        self, old: Point, new: Point, lowest: jax.Array, length: jax.Array, noise: jax.Array | None
     ) -> "Watch":
-        """Takes note of a step. `lowest` is the least value before it."""
+        """Takes note of an update of this length. `lowest` is the least value before it."""
         # The value is blurred by its own rounding and by that of x.
-        blur = _ROUNDING * resolution(new) * (jnp.abs(new.value) + new.norm * new.x_norm)
-        length = self.last_length
-        if autos := trees.find(AutoExpGDState, state):
-            blur = jnp.maximum(blur, _ROUNDING * autos[0].noise)
+        blur = _ROUNDING * new.eps * (jnp.abs(new.value) + new.norm * new.x_norm)
+        if noise is None:
+            lower, flatter = new.value < lowest, new.norm < self.least_norm
+        else:
+            blur, length = jnp.maximum(blur, _ROUNDING * noise), self.last_length
             # This optimizer is never slow by choice, so creeping by last places is no progress.
             lower, flatter = new.value < lowest - blur, new.norm < 0.7 * self.least_norm
-        else:
-            lower, flatter = new.value < lowest, new.norm < self.least_norm
-            length = safe_norm(updates).astype(length.dtype)
         # Small steps well above the lowest value are the way back from an overshoot: not idle.
         idle = (new.value - lowest <= blur) | ((new.value == old.value) & (new.norm == old.norm))
         # An update that is still growing from a tiny learning rate has yet to have its say.

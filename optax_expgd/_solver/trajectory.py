@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import checks, mesh, trees
+from optax_expgd._numerics import checks, mesh, objective, start, trees
 from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.objective import Objective, Static, as_params
-from optax_expgd._optimizers import auto
-from optax_expgd._optimizers.expgd import ExpGDState
+from optax_expgd._numerics.objective import Objective
+from optax_expgd._numerics.program import Static
+from optax_expgd._optimizers import habits
 from optax_expgd._solver import step
 from optax_expgd._solver.progress import Bar, check_progress
 
@@ -82,26 +82,23 @@ def trajectory(
         [4]
     """
     checks.transformation("optimizer", optimizer)
-    return _run(
-        Objective.of(fun, args, has_aux),
-        as_params("x0", x0),
+    x, frame = start.split("x0", x0)
+    x = mesh.vary(x, step.varying_axes(optimizer, x))
+    run = _run(
+        *objective.trace(fun, x, frame, args, has_aux),
         Static(optimizer),
         checks.count("num_steps", num_steps),
         checks.flag("keep_iterates", keep_iterates),
         check_progress(progress),
     )
+    iterates = frame.fill(run.iterates) if keep_iterates else None
+    return run._replace(x=frame.fill(run.x), iterates=iterates)
 
 
-def _restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
-    pairs = zip(trees.find(ExpGDState, before), trees.find(ExpGDState, after), strict=True)
-    flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
-    flags += map(auto.just_restarted, trees.find(auto.AutoExpGDState, after))
-    return jnp.any(jnp.array(flags, bool))
-
-
+@trees.mixing_dtypes
 @functools.partial(jax.jit, static_argnames=("num_steps", "keep_iterates", "progress"))
 def _run(
-    objective: Objective,
+    traced: Objective,
     x0: chex.ArrayTree,
     optimizer: Static,
     num_steps: int,
@@ -110,26 +107,26 @@ def _run(
 ) -> Trajectory:
     bar = Bar(progress, "trajectory")
 
-    def record(point: step.Point, aux: Any) -> tuple[Any, ...]:
-        return point.x if keep_iterates else None, point.value, point.norm, aux
+    def evaluate(x: chex.ArrayTree) -> tuple[tuple[Any, ...], chex.ArrayTree]:
+        (value, aux), grad = traced.evaluate(x)
+        return (x if keep_iterates else None, value, safe_norm(grad), aux), grad
 
     def body(carry: Any, index: jax.Array) -> tuple[Any, Any]:
         x, state = carry
-        point, aux = step.evaluate(objective, x)
-        bar.update(index, num_steps, point.norm)
-        updates, new_state = step.update(objective, optimizer.value, point, state)
+        record, grad = evaluate(x)
+        _, value, norm, _ = record
+        bar.update(index, num_steps, norm)
+        updates, new_state = step.update(optimizer.value, state, x, value, grad, traced.value)
         length = safe_norm(updates)
-        size = jnp.where(point.norm == 0, 0, length / jnp.where(point.norm == 0, 1, point.norm))
-        restart = _restarted(state, new_state) & (length > 0)
-        return (optax.apply_updates(x, updates), new_state), (record(point, aux), size, restart)
+        size = jnp.where(norm == 0, 0, length / jnp.where(norm == 0, 1, norm))
+        restart = habits.restarted(state, new_state) & (length > 0)
+        return (optax.apply_updates(x, updates), new_state), (record, size, restart)
 
-    start = mesh.on_mesh((x0, optimizer.value.init(x0)))
-    (x, state), (records, sizes, restarts) = jax.lax.scan(body, start, jnp.arange(num_steps))
-    last, aux = step.evaluate(objective, x)
-    bar.close(num_steps, num_steps, last.norm)
+    first = mesh.vary(mesh.on_mesh((x0, optimizer.value.init(x0))), mesh.varying_axes(x0))
+    (x, state), (records, sizes, restarts) = jax.lax.scan(body, first, jnp.arange(num_steps))
+    last, _ = evaluate(x)
+    bar.close(num_steps, num_steps, last[2])
     iterates, values, norms, auxes = jax.tree.map(
-        lambda past, now: jnp.concatenate([past, jnp.asarray(now)[None]]),
-        records,
-        record(last, aux),
+        lambda past, now: jnp.concatenate([past, jnp.asarray(now)[None]]), records, last
     )
     return Trajectory(x, state, iterates, values, norms, auxes, sizes, restarts)

@@ -12,9 +12,9 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from optax_expgd._numerics import checks, curvature, trees
+from optax_expgd._numerics import checks, curvature, objective, start, trees
 from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.objective import Objective, as_params
+from optax_expgd._numerics.objective import Objective
 from optax_expgd.theory import _rates, _spectrum
 
 _EIGENVALUE_TOL = 0.02  # Relative error bound at which an eigenvalue counts as converged.
@@ -118,22 +118,22 @@ def predict(
         >>> print(f"{prediction.rate:.5f} {prediction.gain:.1f}")
         0.02774 13.9
     """
-    objective = Objective.of(fun, args, has_aux)
-    x = as_params("x", x)
+    traced, x = objective.trace(fun, *start.split("x", x), args, has_aux)
     if optax.tree.size(x) == 0:
         raise ValueError("`x` must hold at least one number.")
     tau, r = (
         checks.hyperparameter(name, value, "finite and above 0", lambda v: (v > 0) & (v < np.inf))
         for name, value in [("learning_rate", learning_rate), ("growth_rate", growth_rate)]
     )
-    return _predict(objective, x, tau, r, checks.count("max_products", max_products, 2))
+    return _predict(traced, x, tau, r, checks.count("max_products", max_products, 2))
 
 
+@trees.mixing_dtypes
 @functools.partial(jax.jit, static_argnames="max_products")
 def _predict(
-    objective: Objective, x: chex.ArrayTree, tau: jax.Array, r: jax.Array, max_products: int
+    traced: Objective, x: chex.ArrayTree, tau: jax.Array, r: jax.Array, max_products: int
 ) -> Prediction:
-    real_fun, real_x = curvature.realify(objective.value, x)
+    real_fun, real_x = curvature.realify(traced.value, x)
     point, unravel = ravel_pytree(real_x)
 
     def fun(vector: jax.Array) -> jax.Array:

@@ -1,0 +1,53 @@
+"""A user's start: the variables in it, and the leaves that only pass through."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_expgd._numerics import trees
+
+
+def _table_shape(node: Any) -> tuple[int, ...] | None:
+    """The shape of a scalar or of a rectangular nest of lists of scalars; else None."""
+    if not isinstance(node, list):
+        return () if trees.is_numeric(node) and np.ndim(node) == 0 else None
+    shapes = set(map(_table_shape, node))
+    shape = shapes.pop() if len(shapes) == 1 else None
+    return None if shape is None else (len(node), *shape)
+
+
+class Frame(NamedTuple):
+    """A start without its variables: functions, strings, flags and PRNG keys."""
+
+    treedef: Any
+    others: list[Any]  # None where a variable goes.
+
+    def fill(self, params: chex.ArrayTree) -> Any:
+        """The start's tree, with `params` for its variables."""
+        variables = iter(jax.tree.leaves(params))
+        return self.treedef.unflatten([next(variables) if o is None else o for o in self.others])
+
+
+@trees.mixing_dtypes
+def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
+    """The variables as float arrays, with None for any other leaf. A list of numbers is one array."""
+    leaves, treedef = jax.tree.flatten(start, is_leaf=lambda node: _table_shape(node) is not None)
+
+    def convert(leaf: Any) -> jax.Array | None:
+        if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):
+            return None
+        # Going to float at once keeps large integers from wrapping around.
+        return jnp.array(leaf, jnp.result_type(*jax.tree.leaves(leaf), float), copy=_mutable(leaf))
+
+    variables = list(map(convert, leaves))
+    others = [leaf if var is None else None for leaf, var in zip(leaves, variables, strict=True)]
+    if all(var is None for var in variables) and (leaves or start is None):
+        raise TypeError(f"`{name}` must hold numbers or arrays to optimize, got {start!r}.")
+    return treedef.unflatten(variables), Frame(treedef, others)
+
+
+def _mutable(leaf: Any) -> bool | None:
+    return True if isinstance(leaf, np.ndarray) else None

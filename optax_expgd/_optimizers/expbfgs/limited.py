@@ -1,0 +1,95 @@
+"""The inverse Hessian of BFGS from the last few steps, in memory linear in the parameters.
+
+With the steps in the rows of S, the changes of the gradient in those of Y, and R the upper triangle
+of SYᵀ, the compact form of Byrd, Nocedal and Schnabel (1994) is, for pairs with s·y = 1,
+
+    H = (I - SᵀR⁻ᵀY) D (I - YᵀR⁻¹S) + SᵀR⁻ᵀR⁻¹S
+
+The diagonal D is updated as by Gilbert and Lemaréchal (1989), so it learns each variable's units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._numerics import blocks, mesh
+from optax_expgd._numerics.blocks import Blocks, each
+
+_EXACT = jax.lax.Precision.HIGHEST
+
+
+def _project(history: Blocks, vector: Blocks) -> jax.Array:
+    """The inner product of each row with `vector`."""
+
+    def product(rows: jax.Array, block: jax.Array) -> jax.Array:
+        if mesh.is_spread(block):  # Plain sums suit any sharding, and send only scalars.
+            return jnp.stack([jnp.sum(row * block) for row in blocks.rows(rows)])
+        return jnp.tensordot(rows, block, block.ndim, precision=_EXACT)
+
+    first, *rest = each(product, history, vector)
+    return sum(rest, first)
+
+
+def _combine(weights: jax.Array, history: Blocks) -> Blocks:
+    return each(lambda rows: jnp.tensordot(weights, rows, 1, precision=_EXACT), history)
+
+
+class Limited(NamedTuple):
+    steps: Blocks
+    changes: Blocks
+    diagonal: Blocks
+    inverse_r: jax.Array  # A slot that is not in use has zeros in its row and column.
+    slot: jax.Array  # Where the next pair goes.
+
+    @classmethod
+    def identity(cls, like: Blocks, memory: int) -> "Limited":
+        def history() -> Blocks:
+            return each(lambda b: jnp.broadcast_to(jnp.zeros_like(b), (memory, *b.shape)), like)
+
+        inverse_r = jnp.zeros((memory, memory), like[0].dtype)
+        return cls(history(), history(), each(jnp.ones_like, like), inverse_r, jnp.int32(0))
+
+    def times(self, vector: Blocks) -> Blocks:
+        weights = jnp.sum(self.inverse_r * _project(self.steps, vector)[None], 1)
+        rest = _combine(weights, self.changes)
+        middle = each(lambda d, v, r: d * (v - r), self.diagonal, vector, rest)
+        weights = jnp.sum((weights - _project(self.changes, middle))[:, None] * self.inverse_r, 0)
+        return each(jnp.add, middle, _combine(weights, self.steps))
+
+    def learn(self, when: jax.Array, s: Blocks, y: Blocks, first: jax.Array) -> "Limited":
+        """Takes in a step and the change of the gradient over it, scaled so that s·y = 1."""
+        del first  # The diagonal is rescaled by every pair.
+        size = blocks.total(lambda d, y: d * y * y, self.diagonal, y)
+        length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
+        when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
+
+        def renew(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+            kept = jnp.maximum(1 - s * s / d / length, jnp.finfo(d.dtype).eps)
+            return jnp.where(when, d / (size * kept + d * y * y), d)
+
+        def store(rows: jax.Array, row: jax.Array) -> jax.Array:
+            old = jax.lax.dynamic_index_in_dim(rows, self.slot, keepdims=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                rows, jnp.where(when, row, old), self.slot, 0
+            )
+
+        steps, changes = each(store, self.steps, s), each(store, self.changes, y)
+        # Dropping the oldest pair leaves the rest of R⁻¹ as it is; the newest adds a column.
+        new = jnp.arange(len(self.inverse_r), dtype=self.slot.dtype) == self.slot
+        kept = jnp.where(new[:, None] | new[None], 0, self.inverse_r)
+        column = jnp.where(new, 1, -jnp.sum(kept * _project(steps, y)[None], 1))
+        return Limited(
+            steps,
+            changes,
+            each(renew, self.diagonal, s, y),
+            jnp.where(when, jnp.where(new[None], column[:, None], kept), self.inverse_r),
+            jnp.where(when, (self.slot + 1) % len(new), self.slot),
+        )
+
+    def restart(self, when: jax.Array, diagonal: Blocks) -> "Limited":
+        """Keeps only the diagonal, and of that only the entries where `diagonal` is 0."""
+        return self._replace(
+            diagonal=each(lambda new, old: jnp.where(new > 0, new, old), diagonal, self.diagonal),
+            inverse_r=jnp.where(when, 0, self.inverse_r),
+        )

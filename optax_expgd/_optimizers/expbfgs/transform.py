@@ -1,0 +1,162 @@
+"""`expbfgs` as an Optax optimizer."""
+
+import dataclasses
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd._numerics import blocks, box, checks, mesh, trees
+from optax_expgd._numerics.blocks import Layout
+from optax_expgd._numerics.box import Box
+from optax_expgd._optimizers.expbfgs import rule
+from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, start
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ExpBFGS:
+    """The settings. Calling this is the optimizer's `update`, so a loop can read them from it."""
+
+    memory: int
+    bounds: tuple[Any, Any] | None
+
+    def _box(self, params: optax.Params) -> Box | None:
+        return None if self.bounds is None else box.read(self.bounds, params, "params")
+
+    @trees.mixing_dtypes
+    def init(self, params: optax.Params) -> ExpBFGSState:
+        # A copy, so that the parameters and the state can both be donated.
+        anchor = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
+        if (limits := self._box(params)) is not None:
+            anchor = _clip(anchor, limits)
+        state = start(Layout.of(anchor).pack(anchor), self.memory)._replace(anchor=anchor)
+        return jax.tree.map(jnp.copy, state)
+
+    @trees.mixing_dtypes
+    def __call__(
+        self,
+        updates: optax.Updates,
+        state: ExpBFGSState,
+        params: optax.Params | None = None,
+        *,
+        value: chex.Numeric | None = None,
+        grad: optax.Updates | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, ExpBFGSState]:
+        del extra_args
+        if params is None:
+            raise ValueError("`expbfgs` needs `params`: call `update(grad, state, params, ...)`.")
+        if value is None:
+            raise ValueError("`expbfgs` needs `value`: pass the loss as `update(..., value=loss)`.")
+        gradient = trees.own_gradient(updates, grad)
+        if gradient is not updates:
+            gradient = jax.tree.map(_conjugated_like, gradient, updates)
+        own = ExpBFGSState(*(getattr(state, field) for field in ExpBFGSState._fields))
+        value = checks.scalar("value", value)
+        updates, own = _update(gradient, own, params, value, self._box(params))
+        # Any state with these fields will do, and keeps its type.
+        return updates, state._replace(**own._asdict())
+
+
+def _conjugated_like(grad: jax.Array, update: jax.Array) -> jax.Array:
+    """Line searches want JAX's own gradient as `grad=`, and users often pass its conjugate."""
+    if not jnp.iscomplexobj(grad):
+        return grad
+    agreement = jnp.sum(jnp.sign(grad.imag) * update.imag)
+    return jnp.where(agreement < 0, jnp.conj(grad), grad)
+
+
+@jax.jit
+def _clip(params: optax.Params, limits: Box) -> optax.Params:
+    return box.fill(limits, params).clip(params)
+
+
+def pack_box(limits: Box | None, params: optax.Params, layout: Layout) -> Box | None:
+    return None if limits is None else Box(*map(layout.pack, box.fill(limits, params)))
+
+
+@jax.jit  # One call and not hundreds outside `jit`, where the rule's infinities would also show.
+def _update(
+    grad: optax.Updates,
+    state: ExpBFGSState,
+    params: optax.Params,
+    value: jax.Array,
+    limits: Box | None,
+) -> tuple[optax.Updates, ExpBFGSState]:
+    layout = Layout.of(params, state.scale)
+    x, packed = layout.pack(params), pack_box(limits, params, layout)
+    value = value.astype(jnp.result_type(value, float))
+    if packed is not None:
+        value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
+    inputs = state._replace(anchor=layout.pack(state.anchor)), x, value, layout.pack(grad), packed
+    state, trial = rule.advance(*mesh.vary(inputs, mesh.varying_axes(inputs)), layout)
+    updates = layout.unpack(blocks.each(jnp.subtract, trial, x))
+    if limits is not None:
+        limits = box.fill(limits, params)
+        updates = jax.tree.map(_stop_short, updates, params, *limits)
+        updates = jax.tree.map(lambda u: jnp.where(limits.is_valid(), u, jnp.nan), updates)
+    return updates, state._replace(anchor=layout.unpack(state.anchor))
+
+
+def _stop_short(update: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """Changes the last place of an update whose rounding would carry `x` past a bound."""
+    if jnp.iscomplexobj(x):
+        return update
+    step = jax.lax.optimization_barrier(jax.lax.stop_gradient(update))
+    end = jax.lax.optimization_barrier(jax.lax.stop_gradient(x) + step)
+    towards = jnp.where(end < lower, jnp.inf, jnp.where(end > upper, -jnp.inf, step))
+    return box.with_derivative(jnp.nextafter(step, towards), update)
+
+
+def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransformationExtraArgs:
+    """BFGS with no line search: the length allowed for a step grows exponentially, and restarts.
+
+    This is an extension of the paper, and its theorem does not cover it. The state holds the last
+    accepted point, the anchor. With H the inverse Hessian of BFGS and g the anchor's gradient::
+
+        d = -H·g
+        trial = anchor + min(boost, radius/|d|)·d
+
+    A trial that lowers the value becomes the anchor, and the radius grows to four times its step.
+    Any other trial, even one whose value is NaN, is undone by the next update, and the radius is
+    cut. When the steps come to rest, small probes test each variable for a minimum, and the method
+    restarts with the scales that they measured. Once a restart gains nothing, the parameters go to
+    the anchor and stay there. Until then they may be at a trial: read `state.anchor`.
+
+    `update` needs `params` and `value=`, of one fixed function with an exact gradient. Nothing may
+    follow it in a chain. Differentiation treats H and the step lengths as constants.
+
+    Args:
+        memory: How many steps H is built from, each at twice the memory of the parameters. With up
+            to 64 variables, H is a full matrix and this is not used.
+        bounds: A tuple (lower, upper) or a `scipy.optimize.Bounds`, as in `minimize`. No update
+            leads out of the box. Traced bounds that are crossed or NaN give NaN updates.
+
+    Returns:
+        A complete optimizer, sign included, whose state is an `ExpBFGSState`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax
+        >>> from optax_expgd import expbfgs
+        >>> def f(x):
+        ...     return jnp.sum(x - 0.01 * jnp.log(x))
+        >>> optimizer = expbfgs()
+        >>> x = jnp.array([1.0, 200.0])
+        >>> state = optimizer.init(x)
+        >>> while not state.finished:
+        ...     value, grad = jax.value_and_grad(f)(x)
+        ...     updates, state = optimizer.update(grad, state, x, value=value)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(state.solved, *(f"{entry:.4f}" for entry in state.anchor))
+        True 0.0100 0.0100
+
+    References:
+        Richard Byrd, Jorge Nocedal and Robert Schnabel, *Representations of quasi-Newton matrices
+        and their use in limited memory methods*, Mathematical Programming 63 (1994).
+    """
+    method = ExpBFGS(
+        checks.count("memory", memory, 1), None if bounds is None else box.sides(bounds)
+    )
+    return optax.GradientTransformationExtraArgs(method.init, method)

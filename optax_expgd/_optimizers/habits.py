@@ -1,0 +1,50 @@
+"""What a loop can learn from the state of any optimizer that holds one of this package's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd._numerics import trees
+from optax_expgd._optimizers import auto
+from optax_expgd._optimizers.auto import AutoExpGDState
+from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
+from optax_expgd._optimizers.expgd import ExpGDState
+
+
+def undoes_its_steps(state: optax.OptState) -> bool:
+    """Whether the optimizer must be shown a bad step, and then finds its own way back."""
+    return bool(trees.find(ExpBFGSState, state))
+
+
+def verdict(state: optax.OptState) -> tuple[jax.Array, jax.Array]:
+    """Whether an optimizer that undoes its steps has found a minimum, and whether it has ended."""
+    flags = jnp.array([[s.solved, s.finished] for s in trees.find(ExpBFGSState, state)]).all(0)
+    return flags[0], flags[1]
+
+
+def retreat(state: optax.OptState) -> optax.OptState | None:
+    """The state to retry a bad step with; None if the same step would only be taken again."""
+    if not trees.find(AutoExpGDState, state):
+        return None
+
+    def is_auto(node: Any) -> bool:
+        return isinstance(node, AutoExpGDState)
+
+    return jax.tree.map(lambda n: auto.retreat(n) if is_auto(n) else n, state, is_leaf=is_auto)
+
+
+def noise(state: optax.OptState) -> jax.Array | None:
+    """The rounding seen in the values, by an optimizer that finds its own step size."""
+    autos = trees.find(AutoExpGDState, state)
+    return autos[0].noise if autos else None
+
+
+def restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
+    """Whether the update between two states cut the step back."""
+    pairs = zip(trees.find(ExpGDState, before), trees.find(ExpGDState, after), strict=True)
+    flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
+    flags += map(auto.just_restarted, trees.find(AutoExpGDState, after))
+    flags += [state.control.rejected for state in trees.find(ExpBFGSState, after)]
+    return jnp.any(jnp.array(flags, bool))

@@ -1,0 +1,180 @@
+"""Drives any Optax optimizer: keeps its best iterate, undoes bad steps, and judges from outside."""
+
+import dataclasses
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd._numerics import box, curvature, mesh, trees, xla
+from optax_expgd._numerics.norm import safe_norm
+from optax_expgd._numerics.program import Static
+from optax_expgd._optimizers import habits
+from optax_expgd._solver import released, step
+from optax_expgd._solver.driver import Outcome, Problem, Standing
+from optax_expgd._solver.result import Status
+from optax_expgd._solver.stopping import Point, Watch, default_tol
+
+_BLOW_UP = 1e4  # A rise of this many times the scale of the problem counts as a failed step.
+_NEWTON_PRODUCTS = 200
+
+
+class _State(NamedTuple):
+    point: Point
+    best: Point  # Without its gradient.
+    opt_state: optax.OptState
+    watch: Watch
+    scale: jax.Array  # Of the problem at its very first start.
+    finite: jax.Array  # Whether the last point evaluated was.
+    near: jax.Array  # Whether the last step's curvature puts a minimum close by.
+
+
+class _Pending(NamedTuple):
+    before: _State
+    x: chex.ArrayTree
+    opt_state: optax.OptState
+    length: jax.Array
+
+
+def _point(problem: Problem, x: chex.ArrayTree, value: jax.Array, grad: chex.ArrayTree) -> Point:
+    grad = grad if problem.box is None else problem.box.project(x, grad)
+    return Point(x, value, grad, safe_norm(grad), safe_norm(x))
+
+
+def _clip(problem: Problem, x: chex.ArrayTree) -> chex.ArrayTree:
+    return x if problem.box is None else box.fill(problem.box, x).clip(x)
+
+
+def _evaluate(problem: Problem, x: chex.ArrayTree) -> Point:
+    (value, _), grad = problem.objective.evaluate(x)
+    return _point(problem, x, value, grad)
+
+
+def _better(new: Point, old: Point) -> jax.Array:
+    lower = (new.value < old.value) | ((new.value == old.value) & (new.norm < old.norm))
+    return lower & _is_finite(new)
+
+
+def _is_finite(point: Point) -> jax.Array:
+    return jnp.isfinite(point.value) & jnp.isfinite(point.norm) & jnp.isfinite(point.x_norm)
+
+
+def _went_astray(old: Point, new: Point, scale: jax.Array) -> jax.Array:
+    """Whether a step ended far up a wall or on a higher plateau. Either is slow to leave."""
+    rise, level = new.value - old.value, jnp.abs(old.value)
+    beyond_noise = rise > old.eps**0.5 * jnp.maximum(level, scale.clip(max=1))
+    return (rise > _BLOW_UP * jnp.maximum(level, scale)) | (beyond_noise & (new.norm < old.norm))
+
+
+def _secant_agrees(old: Point, new: Point) -> jax.Array:
+    """Whether the gradient is small beside its own change, which holds in any units of f."""
+    change = safe_norm(optax.tree.sub(new.grad, old.grad))
+    distance = new.norm / change * safe_norm(optax.tree.sub(new.x, old.x))
+    return (new.norm == 0) | (distance <= new.eps ** (1 / 3) * new.size)
+
+
+def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Array:
+    def pinned(x: chex.ArrayTree) -> jax.Array:
+        if problem.box is not None:
+            held = problem.box.holds(point.x, problem.objective.evaluate(point.x)[1])
+            x = jax.tree.map(jnp.where, held, point.x, x)
+        return problem.objective.value(x)
+
+    fun, x = curvature.realify(pinned, point.x)
+    try:
+        grad, product = curvature.linearize(fun, x)
+        newton = curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
+    except curvature.NOT_DIFFERENTIABLE:
+        return jnp.zeros((), bool)  # The stall stands.
+    return safe_norm(newton) <= point.eps**0.5 * point.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched:
+    optimizer: Static
+
+    def begin(self, problem: Problem) -> tuple[_State, int]:
+        point = best = _evaluate(problem, problem.x0)
+        state, scale = self.optimizer.value.init(point.x), point.norm * point.size
+        near = point.norm == 0
+        if (earlier := problem.earlier) is not None:
+            state, scale = released.as_state_like(state, earlier.opt_state), earlier.start_scale
+            # Evaluated afresh, in case the objective has changed.
+            lowest = _evaluate(problem, _clip(problem, earlier.x))
+            best = trees.where(_better(lowest, point), lowest, point)
+            near |= earlier.success & (point.value == earlier.fun)
+        best = best._replace(grad=None)
+        return _State(point, best, state, Watch.start(point), scale, _is_finite(point), near), 0
+
+    def propose(self, problem: Problem, state: _State) -> tuple[_Pending, chex.ArrayTree]:
+        def value_fn(x: chex.ArrayTree) -> jax.Array:
+            return problem.objective.value(_clip(problem, x))
+
+        x, value, grad, *_ = state.point
+        optimizer = self.optimizer.value
+        updates, opt_state = step.update(optimizer, state.opt_state, x, value, grad, value_fn)
+        x = _clip(problem, optax.apply_updates(x, updates))
+        pending = _Pending(state, x, opt_state, safe_norm(updates).astype(state.point.norm.dtype))
+        if problem.box is not None:  # NaN lies in no box.
+            x = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), x, state.point.x)
+        return pending, x
+
+    def update(
+        self, problem: Problem, state: _Pending, value: jax.Array, grad: chex.ArrayTree
+    ) -> _State:
+        before, old = state.before, state.before.point
+        trial, opt_state = xla.once((_point(problem, state.x, value, grad), state.opt_state))
+        finite = good = _is_finite(trial)
+        fallback = habits.retreat(opt_state)
+        if habits.undoes_its_steps(opt_state):
+            good = jnp.isfinite(trial.x_norm)
+        elif fallback is not None:
+            good &= ~_went_astray(old, trial, before.scale)
+        fallback = before.opt_state if fallback is None else fallback
+        point, opt_state = trees.where(xla.once(good), (trial, opt_state), (old, fallback))
+        best = trees.where(_better(point, before.best), point._replace(grad=None), before.best)
+        noise = habits.noise(opt_state)
+        watch = xla.once(before.watch.observe(old, point, before.best.value, state.length, noise))
+        near = before.near if problem.tol is not None else _secant_agrees(old, point)
+        return _State(point, best, opt_state, watch, before.scale, finite, near)
+
+    def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
+        point, stalled = state.point, state.watch.stalled(nit)
+        converged = state.near & (point.norm <= default_tol(point, state.scale))
+        # With no step to undo, it is the start that is not finite.
+        hopeless = ~_is_finite(state.best)
+        if habits.undoes_its_steps(state.opt_state):
+            solved, stalled = habits.verdict(state.opt_state)
+            converged = solved & _is_finite(point)
+        elif habits.retreat(state.opt_state) is None:
+            hopeless = jnp.ones((), bool)
+        if problem.tol is not None:
+            converged = (point.norm <= problem.tol) & _is_finite(point)
+        return Standing(~state.finite & (hopeless | stalled), converged, stalled, point.norm)
+
+    def finish(self, problem: Problem, state: _State, status: jax.Array) -> Outcome:
+        point, success = state.point._replace(grad=None), status == Status.CONVERGED
+        point = trees.where(success | (point.norm < state.best.norm), point, state.best)
+        # The default tolerance can lie below the rounding of the gradient: a little if the problem
+        # is stiff, and far after a warm start. A run that stalls there has half the digits.
+        stalled = status == Status.STALLED
+        stationary = stalled & (point.norm <= default_tol(point, state.scale, 1 / 2))
+        if problem.tol is None:
+            stalled = mesh.vary(stalled, mesh.varying_axes(point.x))
+            success |= stationary | stalled & _newton_agrees(problem, point, stalled)
+        point = trees.where(success, point, state.best)
+        tol = default_tol(point, state.scale) if problem.tol is None else problem.tol
+        return Outcome(
+            x=point.x,
+            x_norm=point.x_norm,
+            value=point.value,
+            grad_norm=point.norm,
+            success=success,
+            stationary=stationary,
+            tol=jnp.maximum(tol, jnp.where(success, point.norm, 0)),
+            opt_state=state.opt_state,
+            last_x=state.point.x,
+            start_scale=state.scale,
+        )
