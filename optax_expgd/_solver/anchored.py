@@ -1,13 +1,13 @@
 """Drives a bare `expbfgs`, which undoes and judges its own steps, on blocks throughout."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh
+from optax_expgd._numerics import blocks, mesh, xla
 from optax_expgd._numerics.blocks import Blocks, Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import probe, rule, transform
@@ -28,11 +28,12 @@ class _State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Anchored:
     memory: int
+    plain: ClassVar[bool] = True
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         inner = None if problem.earlier is None else released.as_expbfgs(problem.earlier.opt_state)
         layout = Layout.of(problem.x0, None if inner is None else inner.scale)
-        x = layout.pack(problem.x0)
+        x = xla.once(layout.pack(problem.x0))
         if inner is None:
             inner = start(x, self.memory)
         else:
@@ -48,8 +49,8 @@ class Anchored:
         self, problem: Problem, state: _State, value: jax.Array, grad: chex.ArrayTree
     ) -> _State:
         layout = Layout.of(problem.x0, state.x)
-        value = mesh.vary(value, mesh.varying_axes(state.x))
-        inner, x = rule.advance(state.inner, state.x, value, layout.pack(grad), state.box, layout)
+        value, grad = xla.once((mesh.vary(value, mesh.varying_axes(state.x)), layout.pack(grad)))
+        inner, x = rule.advance(state.inner, state.x, value, grad, state.box, layout)
         now = value.astype(layout.dtype), inner.anchor_norm
         first = jax.tree.map(lambda old, new: jnp.where(state.started, old, new), state.first, now)
         return _State(inner, x, state.box, first, jnp.ones_like(state.started))

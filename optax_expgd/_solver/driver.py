@@ -1,6 +1,6 @@
 """What the loop of `minimize` asks of an optimizer."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import chex
 import jax
@@ -44,6 +44,8 @@ class Outcome(NamedTuple):
 
 class Driver(Protocol):
     """An optimizer, with what it takes to undo its steps and to judge them. It is hashable."""
+
+    plain: ClassVar[bool]  # Whether its own operations are known to fit into one kernel.
 
     def begin(self, problem: Problem) -> tuple[Any, int]:
         """The first state, and the step count there: -1 if the start is yet to be evaluated."""

@@ -23,7 +23,8 @@ from optax_expgd._solver.watched import Watched
 
 _MAX_COUNT = 2**31 - 1
 _MEMORY = 10
-_HISTORY = 2**27  # The most numbers that the default may keep as its history.
+_ALLOWANCE = 2**28  # The most numbers that the default may hold beyond what `auto_expgd` would.
+_OVERHEAD = 12  # How many of those, for each variable, are not history.
 
 
 def minimize(
@@ -55,7 +56,7 @@ def minimize(
         args: Further arguments of `fun`; anything but a tuple is taken as one argument. Numbers
             and arrays are traced, while booleans, strings and other objects are static.
         optimizer: An Optax optimizer; its `update` is also given `value`, `grad` and `value_fn`.
-            The default is `expbfgs`, with a shorter memory above 6.7 million variables; above 67
+            The default is `expbfgs`, with a shorter memory above 8.3 million variables; above 19
             million, it is `auto_expgd`.
         tol: Succeed once the (projected) gradient's 2-norm is at most this. By default the run
             goes on until the variables stop changing, and then tests each for a minimum, in a way
@@ -109,7 +110,8 @@ def minimize(
 def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, tuple[Any, Any] | None]:
     """How to run `optimizer`, and the bounds that it was made with."""
     if optimizer is None:
-        if memory := min(_MEMORY, _HISTORY // max(2 * blocks.real_size(x), 1)):
+        memory = min(_MEMORY, (_ALLOWANCE // max(blocks.real_size(x), 1) - _OVERHEAD) // 2)
+        if memory > 0:
             return Anchored(memory), None
         optimizer = auto_expgd()
     checks.transformation("optimizer", optimizer)

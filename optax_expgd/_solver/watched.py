@@ -1,7 +1,7 @@
 """Drives any Optax optimizer: keeps its best iterate, undoes bad steps, and judges from outside."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import chex
 import jax
@@ -94,6 +94,7 @@ def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Arr
 @dataclasses.dataclass(frozen=True)
 class Watched:
     optimizer: Static
+    plain: ClassVar[bool] = False
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         point = best = _evaluate(problem, problem.x0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks
+from optax_expgd._numerics import blocks, xla
 from optax_expgd._numerics.blocks import Blocks
 
 
@@ -24,13 +24,17 @@ class Dense(NamedTuple):
             return (functools.reduce(operator.add, blocks.rows(terms)),)
         return (terms.sum(0),)
 
-    def learn(self, when: jax.Array, s: Blocks, y: Blocks, first: jax.Array) -> "Dense":
-        """Takes in a step and the change of the gradient over it, scaled so that s·y = 1."""
+    def learn(
+        self, when: jax.Array, s: Blocks, y: Blocks, sy: jax.Array, first: jax.Array
+    ) -> "Dense":
+        """Takes in a step, the change of the gradient over it, and their inner product."""
         bent = self.times(y)
         size = blocks.dot(y, bent)
         # BFGS soon corrects a matrix that is too large, but hardly one that is too small.
-        factor = jnp.where(first | (size < 1), 1 / size, 1)
-        half = (1 + factor * size) / 2 * s[0] - factor * bent[0]
+        rescale = first | (size < sy)
+        factor = jnp.where(rescale, sy / size, 1)
+        along = (1 + jnp.where(rescale, 1, size / sy)) / 2
+        half = xla.once((along * s[0] - factor * bent[0]) / sy)
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
         return Dense(jnp.where(when & (size > 0) & jnp.isfinite(size), matrix, self.matrix))
 

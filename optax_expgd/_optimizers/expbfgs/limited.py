@@ -57,9 +57,13 @@ class Limited(NamedTuple):
         weights = jnp.sum((weights - _project(self.changes, middle))[:, None] * self.inverse_r, 0)
         return each(jnp.add, middle, _combine(weights, self.steps))
 
-    def learn(self, when: jax.Array, s: Blocks, y: Blocks, first: jax.Array) -> "Limited":
-        """Takes in a step and the change of the gradient over it, scaled so that s·y = 1."""
+    def learn(
+        self, when: jax.Array, s: Blocks, y: Blocks, sy: jax.Array, first: jax.Array
+    ) -> "Limited":
+        """Takes in a step, the change of the gradient over it, and their inner product."""
         del first  # The diagonal is rescaled by every pair.
+        root = jax.lax.rsqrt(sy)
+        s, y = (each(lambda v: v * root, vector) for vector in (s, y))
         size = blocks.total(lambda d, y: d * y * y, self.diagonal, y)
         length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._numerics import xla
 from optax_expgd._numerics.blocks import Blocks, each, every
 
 # What the probes have shown of the worst variable.
@@ -77,6 +78,7 @@ def review(
         flat = sharp | flipped & turned & ~rose
         blocked = jnp.abs(x - a) < p / 2
         done = flat | flipped & rose | blocked | ~finite | (count >= _MOST)
+        sharp, flat, done = xla.once((sharp, flat, done))
         further = p * jnp.where(g == 0, 2 * _TURN, jnp.clip(2 * _TURN / ratio, 2, 1e3))
         # Far away, a steep gradient is more likely a wall than the curvature here.
         steepest = jnp.where(close, 1 / eps, _TURN**2)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh, trees
+from optax_expgd._numerics import blocks, mesh, trees, xla
 from optax_expgd._numerics.blocks import Blocks, Layout, dot, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import probe
-from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, has_anchor
+from optax_expgd._optimizers.expbfgs.state import Control, ExpBFGSState, has_anchor
 
 _FIRST_RADIUS = 0.05  # Relative to 1 + |x|, in scaled variables.
 _GROWTH = 4.0
@@ -50,24 +50,30 @@ def advance(
     precision = _Precision(fine, eps, max(eps, coarse))
     projected = grad if box is None else box.project(x, grad)
     # Derivatives follow the anchor and its gradient. The rest of the rule counts as constant.
-    live = (x, projected), (state.anchor, state.anchor_grad)
+    choices = (x, projected), (state.anchor, state.anchor_grad)
     state, x, value, grad, projected = jax.lax.stop_gradient((state, x, value, grad, projected))
     move = _measure(state, x, value.astype(layout.dtype), grad, projected, box)
 
     trying = state.control.trying & ~state.finished
-    probing = trying & (state.control.probes > 0)
-    fresh = ~state.control.trying & move.finite & ~_is_anchor(state, move)
-    state, stepped = _judge_step(state, move, trying & ~probing, precision)
-    state, found, probed = _judge_probe(state, move, probing, precision)
-    accepted = stepped | found | fresh
-    anchor, anchor_grad = trees.where(accepted, *live)
-    state = state._replace(
+    descending = trying & (state.control.probes == 0)
+    state, good = _judge_step(state, move, descending, precision)
+    # The history stays out of the branches, which would copy it.
+    inverse, rest = state.inverse, state._replace(inverse=None)
+    none = mesh.vary(each(jnp.zeros_like, x), mesh.varying_axes(x))
+    rest, accepted, restart, diagonal = jax.lax.cond(
+        descending,
+        lambda: (_record(rest, move, good, precision), good, ~descending, none),
+        lambda: _judge_other(rest, move, precision),
+    )
+    anchor, anchor_grad = trees.where(accepted, *choices)
+    state = rest._replace(
         anchor=anchor,
         anchor_grad=anchor_grad,
-        control=state.control._replace(rejected=trying & ~accepted),
+        mattered=each(lambda m, g: m | (g != 0), state.mattered, anchor_grad),
+        inverse=inverse.restart(restart, diagonal),
+        control=rest.control._replace(rejected=trying & ~accepted),
     )
-    state = _record(state, move, accepted, fresh, precision)
-    state, step = _propose(_restart(state, probed, fresh), box, precision)
+    state, step = _propose(state, box, precision)
 
     def land(a: jax.Array, step: jax.Array) -> jax.Array:
         far = layout.far()
@@ -84,9 +90,8 @@ def _measure(
     if box is not None:
         # A variable that stayed on its bound says nothing of the curvature among the others.
         y = each(lambda y, x, a, on: jnp.where((x == a) & on, 0, y), y, x, state.anchor, box.on(x))
-    norm = blocks.length(own)
-    finite = jnp.isfinite(value) & jnp.isfinite(norm)
-    return _Move(x, value, own, norm, finite, y, value - state.anchor_value)
+    finite = jnp.isfinite(value) & jnp.isfinite(blocks.total(jnp.abs, own))
+    return _Move(x, value, own, blocks.length(own), finite, y, value - state.anchor_value)
 
 
 def _is_anchor(state: ExpBFGSState, move: _Move) -> jax.Array:
@@ -122,13 +127,14 @@ def _judge_step(
     unexplained = (jump > 2 * (jnp.abs(gs) + jnp.abs(slope))) & (
         jump <= 0.01 * jnp.abs(state.anchor_value) + 100 * precision.value * c.initial
     )
-    unexplained &= length <= precision.coarse**0.5 * _extent(state)
-    rounding = jnp.maximum(0.9 * c.rounding, jnp.where(unexplained, jump, 0))
+    short = length <= precision.coarse**0.5 * _extent(state)
+    rounding = jnp.maximum(0.9 * c.rounding, jnp.where(short & unexplained, jump, 0))
     c = c._replace(rounding=jnp.where(when, rounding, c.rounding))
     level = change <= _blur(state._replace(control=c), precision)
 
     # Where the values cannot tell, the slopes decide.
     good = when & move.finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (slope <= -gs))
+    good, level = xla.once((good, level))
     steep = good & (slope < 0.9 * gs)
     parabola = jnp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
     cut = jnp.where(move.finite & (gs < 0) & (change > gs), parabola, 0.25)
@@ -136,8 +142,6 @@ def _judge_step(
 
     quadratic = jnp.abs(change - gs - sy / 2) <= sy / 2
     learn = when & move.finite & (sy > 0) & (good | quadratic)
-    factor = jax.lax.rsqrt(jnp.where(learn, sy, 1))
-    s, y = (each(lambda v: v * factor, vector) for vector in (s, y))
     grown = jnp.minimum(c.boost, jnp.finfo(c.boost.dtype).max / _GROWTH) * _GROWTH
     boost = jnp.where(steep, grown, jnp.where(when & c.informed, 1, c.boost))
     c = c._replace(
@@ -145,65 +149,25 @@ def _judge_step(
         boost=jnp.where(learn & ~c.informed, 1, boost),
         informed=c.informed | learn,
         steps=c.steps + when.astype(jnp.int32),
-        # Steps that still grow, or shrink from far too long, have yet to have their say.
-        waited=c.waited + (when & jnp.where(good, ~steep, level)).astype(jnp.int32),
+        # Steps that are long or growing, or that shrink from far too long, are still at work.
+        waited=c.waited + (when & jnp.where(good, short & ~steep, level)).astype(jnp.int32),
     )
-    inverse = state.inverse.learn(learn, s, y, ~state.control.informed)
+    inverse = state.inverse.learn(learn, s, y, sy, ~state.control.informed)
     return state._replace(inverse=inverse, control=c), good
 
 
-def _judge_probe(
-    state: ExpBFGSState, move: _Move, when: jax.Array, precision: _Precision
-) -> tuple[ExpBFGSState, jax.Array, jax.Array]:
-    """Also says whether the probe found a lower point, and whether it was the last."""
-    c, blur = state.control, _blur(state, precision)
-
-    def review() -> probe.Finding:
-        return probe.review(
-            *(state.anchor, state.anchor_grad, state.scale, state.distance, move.x),
-            each(jnp.add, state.anchor_grad, move.y),
-            finite=move.finite,
-            rose=move.change > 64 * blur,
-            count=c.probes,
-            eps=precision.coarse,
-        )
-
-    def skip() -> probe.Finding:
-        none = mesh.vary(each(jnp.zeros_like, state.scale), mesh.varying_axes(state.scale))
-        return probe.Finding(state.distance, state.scale, none, c.grade, when, when)
-
-    found = jax.lax.cond(when, review, skip)
-    lower = when & move.finite & ~found.near & (move.change < -blur)
-    # What a move within half the digits does to the value is no reason to doubt a minimum.
-    tremor = jnp.where(found.near & move.finite, jnp.abs(move.change), 0)
-    c = c._replace(
-        grade=jnp.minimum(c.grade, jnp.where(lower, probe.ROUGH, found.grade)),
-        rounding=jnp.maximum(c.rounding, tremor),
-        probes=c.probes + when.astype(jnp.int32),
-    )
-    inverse = state.inverse.restart(when, found.diagonal)
-    state = state._replace(scale=found.scale, distance=found.distance, inverse=inverse, control=c)
-    return state, lower, found.done
-
-
 def _record(
-    state: ExpBFGSState, move: _Move, accepted: jax.Array, fresh: jax.Array, precision: _Precision
+    state: ExpBFGSState, move: _Move, accepted: jax.Array, precision: _Precision
 ) -> ExpBFGSState:
     """Takes note of a new anchor. It is progress if the value or the gradient sets a record."""
     c = state.control
-    lower = fresh | accepted & (move.value < c.lowest - _blur(state, precision))
-    flatter = fresh | accepted & (move.norm < c.least / 2)
-    mattered = each(lambda m, g: m | (g != 0), state.mattered, state.anchor_grad)
-    # A gradient that has vanished may have underflowed on a plateau, and is probed like any other.
-    exact = accepted & (move.norm == 0) & (fresh & ~has_anchor(state) | (move.value == 0))
+    lower = accepted & (move.value < c.lowest - _blur(state, precision))
+    flatter = accepted & (move.norm < c.least / 2)
     return state._replace(
         anchor_value=jnp.where(accepted, move.value, state.anchor_value),
         anchor_norm=jnp.where(accepted, move.norm, state.anchor_norm),
-        solved=state.solved & ~lower | exact,
-        finished=state.finished & ~fresh | exact,
-        mattered=mattered,
+        solved=state.solved & ~lower,
         control=c._replace(
-            initial=jnp.where(fresh, jnp.abs(move.value), c.initial),
             lowest=jnp.where(lower, move.value, c.lowest),
             least=jnp.where(flatter, move.norm, c.least),
             waited=jnp.where(lower | flatter, 0, c.waited),
@@ -212,24 +176,83 @@ def _record(
     )
 
 
-def _restart(state: ExpBFGSState, probed: jax.Array, fresh: jax.Array) -> ExpBFGSState:
-    """Gives the verdict of the last probe, and begins a cycle after it or at a new start."""
-    c, begin = state.control, probed | fresh
-    passed = c.grade >= jnp.where(c.gained, probe.SHARP, probe.FLAT)
-    return state._replace(
-        solved=jnp.where(probed, passed, state.solved),
-        finished=state.finished | probed & ~c.gained,
-        control=c._replace(
-            reach=jnp.where(begin, _FIRST_RADIUS * (1 + _extent(state)), c.reach),
-            boost=jnp.where(probed, 1, c.boost),
-            rounding=jnp.where(begin, 0, c.rounding),
-            waited=jnp.where(begin, 0, c.waited),
-            probes=jnp.where(begin, 0, c.probes),
-            trying=has_anchor(state),
-            informed=c.informed & ~probed,
-            gained=c.gained & ~probed,
-        ),
+def _judge_other(
+    state: ExpBFGSState, move: _Move, precision: _Precision
+) -> tuple[ExpBFGSState, jax.Array, jax.Array, Blocks]:
+    """Judges a probe or a start. Also returns whether it is accepted, and how H is to restart."""
+    c = state.control
+    probing = c.trying & ~state.finished
+    fresh = ~c.trying & move.finite & ~_is_anchor(state, move)
+    probed, lower, diagonal = _judge_probe(state, move, precision)
+    begun = _begin(state, move)
+    state = trees.where(probing, probed, trees.where(fresh, begun, state))
+    state = state._replace(control=state.control._replace(trying=has_anchor(state)))
+    # This gives the first direction a length of about 1, in any units of the value.
+    unit = 1 / blocks.total(lambda g, w: jnp.abs(g * w), move.grad, state.scale)
+    unit = jnp.where(fresh & jnp.isfinite(unit), unit, 0)
+    diagonal = each(lambda entries: jnp.where(probing, entries, unit), diagonal)
+    return state, probing & lower | fresh, probing | fresh, diagonal
+
+
+def _new_cycle(state: ExpBFGSState, x: Blocks) -> Control:
+    c, zero = state.control, jnp.zeros_like(state.control.probes)
+    return c._replace(
+        reach=_FIRST_RADIUS * (1 + _extent(state._replace(anchor=x))),
+        boost=jnp.ones_like(c.boost),
+        rounding=jnp.zeros_like(c.rounding),
+        waited=zero,
+        probes=zero,
+        informed=zero > 0,
+        gained=zero > 0,
     )
+
+
+def _begin(state: ExpBFGSState, move: _Move) -> ExpBFGSState:
+    """The state at the first point, or at that of a resumed run whose objective has changed."""
+    c = _new_cycle(state, move.x)._replace(
+        boost=jnp.full_like(move.value, _FAR),  # With no curvature known, the radius decides.
+        initial=jnp.abs(move.value),
+        lowest=move.value,
+        least=move.norm,
+        grade=jnp.full_like(state.control.grade, probe.UNTESTED),
+        gained=move.finite,
+    )
+    exact = (move.norm == 0) & ~has_anchor(state)
+    return state._replace(
+        anchor_value=move.value, anchor_norm=move.norm, solved=exact, finished=exact, control=c
+    )
+
+
+def _judge_probe(
+    state: ExpBFGSState, move: _Move, precision: _Precision
+) -> tuple[ExpBFGSState, jax.Array, Blocks]:
+    """After the last probe, gives the verdict and restarts. Also says if this one was lower."""
+    c, blur = state.control, _blur(state, precision)
+    found = probe.review(
+        *(state.anchor, state.anchor_grad, state.scale, state.distance, move.x),
+        each(jnp.add, state.anchor_grad, move.y),
+        finite=move.finite,
+        rose=move.change > 64 * blur,
+        count=c.probes,
+        eps=precision.coarse,
+    )
+    lower = move.finite & ~found.near & (move.change < -blur)
+    # What a move within half the digits does to the value is no reason to doubt a minimum.
+    tremor = jnp.where(found.near & move.finite, jnp.abs(move.change), 0)
+    c = c._replace(
+        grade=jnp.minimum(c.grade, jnp.where(lower, probe.ROUGH, found.grade)),
+        rounding=jnp.maximum(c.rounding, tremor),
+        probes=c.probes + 1,
+    )
+    state = state._replace(scale=found.scale, distance=found.distance, control=c)
+    state = _record(state, move, lower, precision)
+    gained = state.control.gained
+    ended = state._replace(
+        solved=c.grade >= jnp.where(gained, probe.SHARP, probe.FLAT),
+        finished=~gained,
+        control=_new_cycle(state, state.anchor),
+    )
+    return trees.where(found.done, ended, state), lower, found.diagonal
 
 
 def _propose(
@@ -239,33 +262,36 @@ def _propose(
     c, a, g, w = state.control, state.anchor, state.anchor_grad, state.scale
     scaled = each(jnp.multiply, g, w)
     d = state.inverse.times(scaled)
-    at_zero = state.anchor_value == 0  # No plateau, as far as a loss goes.
-    wanted = each(lambda g, m: (g != 0) | m & ~at_zero, g, state.mattered)
-    if box is not None:
-        held = each(lambda g, on: (g == 0) & on, g, box.on(a))
+    held = None if box is None else each(lambda g, on: (g == 0) & on, g, box.on(a))
+    if box is not None and held is not None:
         d = box.project(a, each(lambda d, held: jnp.where(held, 0, d), d, held))
-        wanted = each(lambda wanted, held: wanted & ~held, wanted, held)
 
-    full, extent = blocks.length(jax.lax.stop_gradient(d)), _extent(state)
-    downhill = blocks.total(lambda d, v: d / full * v, d, scaled) > 0
+    full, extent = jnp.sqrt(jax.lax.stop_gradient(dot(d, d))), _extent(state)
     t = jnp.minimum(c.boost, c.reach / full)
     enough = max(precision.fine, _ENOUGH) * extent
     short = t * full <= jnp.where(c.grade == probe.UNTESTED, enough, precision.fine * extent) / 2
-    rest = short & (c.boost <= 1) | ~downhill | ~(t > 0) | (c.reach > _FAR)
+    rest = short & (c.boost <= 1) | ~(dot(d, scaled) > 0) | ~(t > 0) | (c.reach > _FAR)
     rest |= c.waited >= _PATIENCE + c.steps // 5
-    settle = rest & (c.probes == 0) & c.trying & ~state.finished
-    # Steps that did not die away by themselves may have lost a narrow valley, which no probe along
-    # the axes would find. Then only a restart that gains nothing confirms the minimum.
-    best = jnp.where(full <= 1e4 * enough, probe.SHARP, probe.FLAT)
-    c = c._replace(probes=jnp.where(settle, 1, c.probes), grade=jnp.where(settle, best, c.grade))
-    first = probe.first(jax.lax.stop_gradient(a), w, wanted, precision.coarse)
-    distance = trees.where(settle, first, state.distance)
-
     moving = c.trying & ~state.finished
-    probing, descending = moving & (c.probes > 0), moving & (c.probes == 0)
-    t = jnp.where(descending, t, 0)
+    descending = xla.once(moving & (c.probes == 0) & ~rest)
 
-    def step(a: jax.Array, g: jax.Array, w: jax.Array, d: jax.Array, p: jax.Array) -> jax.Array:
-        return jnp.where(descending, t * d * w, jnp.where(probing, p * probe.uphill(a, g), 0))
+    def descend() -> tuple[Blocks, Blocks, jax.Array, jax.Array]:
+        factor = jnp.where(descending, t, 0)  # Under `vmap`, derivatives pass through both ways.
+        return each(lambda d, w: factor * d * w, d, w), state.distance, c.probes, c.grade
 
-    return state._replace(distance=distance, control=c), each(step, a, g, w, d, distance)
+    def test() -> tuple[Blocks, Blocks, jax.Array, jax.Array]:
+        # A gradient that has vanished may have underflowed on a plateau, unless the value is 0.
+        wanted = each(lambda g, m: (g != 0) | m & (state.anchor_value != 0), g, state.mattered)
+        if held is not None:
+            wanted = each(lambda wanted, held: wanted & ~held, wanted, held)
+        first = probe.first(jax.lax.stop_gradient(a), w, wanted, precision.coarse)
+        # Steps that did not die away by themselves may have lost a narrow valley, which no probe
+        # along the axes would find. Then only a restart that gains nothing confirms the minimum.
+        best = jnp.where(full <= 1e4 * enough, probe.SHARP, probe.FLAT).astype(c.grade.dtype)
+        now = state.distance, c.probes, c.grade
+        distance, *count = trees.where(moving & (c.probes == 0), (first, c.probes + 1, best), now)
+        step = each(lambda p, a, g: jnp.where(moving, p * probe.uphill(a, g), 0), distance, a, g)
+        return step, distance, count[0], count[1]
+
+    step, distance, probes, grade = jax.lax.cond(descending, descend, test)
+    return state._replace(distance=distance, control=c._replace(probes=probes, grade=grade)), step

@@ -82,7 +82,7 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
         mattered=each(lambda a: jnp.zeros_like(a, bool), x),
         distance=each(jnp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(zero, big, zero, zero, big, big, *[count] * 4, *[no] * 4),
+        control=Control(*[zero] * 6, *[count] * 4, *[no] * 4),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 
