@@ -15,6 +15,7 @@ from optax_expgd._numerics import blocks
 Product = Callable[[jax.Array], jax.Array]
 
 _DIRECT = 500  # Up to this many variables the matrix is formed.
+_BATCH = 25
 _ROUNDING = 30  # An eigenvalue below this many roundings of the largest one is zero.
 _BALANCING_PRODUCTS = 30
 
@@ -26,14 +27,17 @@ class Inverse(NamedTuple):
 
 
 def invert(product: Product, like: jax.Array) -> Inverse:
-    """The inverse of a matrix that acts on vectors like `like`. A singular matrix is pseudo-inverted."""
+    """The inverse of a matrix that acts on vectors like `like`, or its pseudo-inverse."""
     return (_direct if like.size <= _DIRECT else _iterative)(product, like)
 
 
 def _direct(product: Product, like: jax.Array) -> Inverse:
     columns = jnp.eye(like.size, dtype=like.dtype) + 0 * like
-    matrix = jax.lax.map(product, columns, batch_size=25) if like.size > 25 else None
-    matrix = jax.vmap(product)(columns) if matrix is None else matrix
+    # In batches, since each product needs as much memory as a gradient.
+    small = like.size <= _BATCH
+    matrix = (
+        jax.vmap(product)(columns) if small else jax.lax.map(product, columns, batch_size=_BATCH)
+    )
     diagonal = jnp.abs(jnp.diagonal(matrix))
     unit = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
     balanced = matrix * unit[:, None] * unit[None]

@@ -75,13 +75,12 @@ def trace(
     has_aux = checks.flag("has_aux", has_aux)
     leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
     traced = [trees.is_numeric(leaf) and not isinstance(leaf, bool) for leaf in leaves]
-    numbers = [leaf for leaf, keep in zip(leaves, traced, strict=True) if keep]
-    numbers = [n.copy() if isinstance(n, np.ndarray) else n for n in numbers]
+    numbers = [trees.snapshot(leaf) for leaf, keep in zip(leaves, traced, strict=True) if keep]
 
     def call(x: chex.ArrayTree, numbers: list[Any]) -> tuple[jax.Array, Any]:
         rest = iter(numbers)
         filled = [next(rest) if keep else leaf for leaf, keep in zip(leaves, traced, strict=True)]
-        return _checked(fun(frame.fill(x), *treedef.unflatten(filled)), has_aux)
+        return _checked(fun(frame.fill(x), *jax.tree.unflatten(treedef, filled)), has_aux)
 
     x = mesh.vary(x, mesh.varying_axes(x))
     program, data = Program.trace(call, x, numbers)

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from optax_expgd._numerics import trees
+
 # These carry derivative rules, which are Python functions made anew by every trace.
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
@@ -91,8 +93,7 @@ class Program:
         """`fun` as it is now, and the data to call it with."""
         # JAX remembers its traces by function, and has never seen this lambda.
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*args)
-        # The run may outlast the call, and NumPy arrays can be edited meanwhile.
-        data = [c.copy() if isinstance(c, np.ndarray) else c for c in closed.consts]
+        data = list(map(trees.snapshot, closed.consts))
         inner = _open(closed)
         jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
         return cls(jaxpr, jax.tree.structure(shape), data), data

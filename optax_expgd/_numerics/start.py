@@ -33,21 +33,17 @@ class Frame(NamedTuple):
 
 @trees.mixing_dtypes
 def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
-    """The variables as float arrays, with None for any other leaf. A list of numbers is one array."""
+    """The variables as float arrays, with None for other leaves. A list of numbers is one array."""
     leaves, treedef = jax.tree.flatten(start, is_leaf=lambda node: _table_shape(node) is not None)
 
     def convert(leaf: Any) -> jax.Array | None:
         if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):
             return None
         # Going to float at once keeps large integers from wrapping around.
-        return jnp.array(leaf, jnp.result_type(*jax.tree.leaves(leaf), float), copy=_mutable(leaf))
+        return jnp.asarray(trees.snapshot(leaf), jnp.result_type(*jax.tree.leaves(leaf), float))
 
     variables = list(map(convert, leaves))
     others = [leaf if var is None else None for leaf, var in zip(leaves, variables, strict=True)]
     if all(var is None for var in variables) and (leaves or start is None):
         raise TypeError(f"`{name}` must hold numbers or arrays to optimize, got {start!r}.")
-    return treedef.unflatten(variables), Frame(treedef, others)
-
-
-def _mutable(leaf: Any) -> bool | None:
-    return True if isinstance(leaf, np.ndarray) else None
+    return jax.tree.unflatten(treedef, variables), Frame(treedef, others)

@@ -33,6 +33,11 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex)
 
 
+def snapshot(leaf: Any) -> Any:
+    """Copies a NumPy array, which its owner could edit while a run that shares it is under way."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
 def scalar_dtype(tree: chex.ArrayTree) -> np.dtype:
     """The real dtype, float32 or wider, that holds scalars derived from `tree`."""
     bits = max((jnp.finfo(dtype).bits for dtype in _float_dtypes(tree)), default=32)

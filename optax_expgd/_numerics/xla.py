@@ -28,13 +28,13 @@ def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.A
 
 # What XLA's CPU compiler can emit as plain loops, with no call into a library.
 _PLAIN = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
-    ceil clamp complex concatenate cond conj convert_element_type copy copy_p cos cosh
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
-    exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min
-    mul ne neg not or pad pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
+    custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
 )
 _SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
 

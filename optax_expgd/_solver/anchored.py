@@ -38,9 +38,9 @@ class Anchored:
             inner = start(x, self.memory)
         else:
             inner = rewind(inner._replace(anchor=layout.pack(inner.anchor)))
-        zero = jnp.zeros((), layout.dtype)
+        unknown = jnp.full((), jnp.nan, layout.dtype)
         box = transform.pack_box(problem.box, problem.x0, layout)
-        return _State(inner, x, box, (zero, zero), jnp.zeros((), bool)), -1
+        return _State(inner, x, box, (unknown, unknown), jnp.zeros((), bool)), -1
 
     def propose(self, problem: Problem, state: _State) -> tuple[_State, chex.ArrayTree]:
         return state, Layout.of(problem.x0, state.x).unpack(state.x)

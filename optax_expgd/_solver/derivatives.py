@@ -65,7 +65,9 @@ def _jvp(fun: Any, primals: Any, tangents: Any) -> jax.Array:
     changes = {i: t for i, t in changes.items() if not _is_zero(t) and t.dtype != jax.dtypes.float0}
 
     def partial(moving: dict[int, jax.Array]) -> jax.Array:
-        return fun(*treedef.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fun(
+            *jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(partial, ({i: leaves[i] for i in changes},), (changes,))[1]
 

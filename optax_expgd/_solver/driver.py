@@ -16,8 +16,8 @@ class Problem(NamedTuple):
     x0: chex.ArrayTree
     earlier: Result | None  # The run that this one resumes. Its `last_x` is `x0`.
     box: Box | None
-    tol: jax.Array | None
-    max_steps: jax.Array
+    tol: Any  # None for the default.
+    max_steps: Any
 
 
 class Standing(NamedTuple):

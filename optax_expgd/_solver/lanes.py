@@ -45,12 +45,16 @@ def _in_turn(fun: Callable[[Problem], Any]) -> Callable[[Problem], Any]:
             leaves = jax.tree.leaves(problem)
 
             def one_lane(own: dict[int, jax.Array]) -> Any:
-                return fun(treedef.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+                return fun(
+                    jax.tree.unflatten(treedef, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+                )
 
             return jax.lax.map(one_lane, {i: leaves[i] for i, flag in enumerate(flags) if flag})
 
         if mesh.is_spread(problem):  # Each device would wait for the lanes of all the others.
-            out = jax.vmap(fun, (treedef.unflatten([0 if f else None for f in flags]),))(problem)
+            out = jax.vmap(fun, (jax.tree.unflatten(treedef, [0 if f else None for f in flags]),))(
+                problem
+            )
         else:
             out = _in_turn(every_lane)(problem)
         return out, jax.tree.map(lambda _: True, out)

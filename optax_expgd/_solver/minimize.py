@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import blocks, box, checks, mesh, objective, start, trees
+from optax_expgd._numerics import blocks, box, checks, mesh, objective, read_bounds, start, trees
 from optax_expgd._numerics.box import Box
 from optax_expgd._numerics.program import Static
 from optax_expgd._optimizers.auto import auto_expgd
@@ -95,8 +95,10 @@ def minimize(
     elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
         raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
     driver, own_bounds = _driver(optimizer, x)
-    sides = [None if bounds is None else box.sides(bounds), own_bounds]
-    boxes = [box.read(pair, x, "x0") for pair in sides if pair is not None]
+    if earlier is not None and isinstance(driver, Anchored) and released.is_former(earlier):
+        x = earlier.x
+    sides = [None if bounds is None else read_bounds.sides(bounds), own_bounds]
+    boxes = [read_bounds.read(pair, x, "x0") for pair in sides if pair is not None]
 
     axes = mesh.varying_axes((earlier, boxes, tol, max_steps))
     if isinstance(driver, Watched):
@@ -126,9 +128,7 @@ def _solve(
     problem: Problem, boxes: list[Box], driver: Driver, default: bool, progress: bool
 ) -> Result:
     limits = functools.reduce(Box.intersect, boxes) if boxes else None
-    x0, tol = problem.x0, problem.tol
-    if limits is not None:
-        x0 = trees.where(limits.is_valid(), box.fill(limits, x0).clip(x0), x0)
+    x0, tol = problem.x0 if limits is None else box.enter(limits, problem.x0), problem.tol
     tol = None if tol is None else tol.astype(trees.scalar_dtype(x0))
     problem = problem._replace(x0=x0, box=limits, tol=tol)
     found, status, nit = jax.lax.stop_gradient(

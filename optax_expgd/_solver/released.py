@@ -13,6 +13,7 @@ from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
+from optax_expgd._solver.result import Result
 
 # Pickles name the module of each class and function.
 _MOVED = {
@@ -49,7 +50,12 @@ def default_state(state: ExpBFGSState, x_norm: jax.Array) -> Any:
         step_size=jnp.minimum(fresh.radius / norm, fresh.step_size),
         noise=state.control.rounding,
     )
-    return DefaultState(*scalars, *state)
+    return DefaultState._make([*scalars, *state])
+
+
+def is_former(result: Result) -> bool:
+    """Whether the former default made `result`. `expbfgs` then takes over at its best point."""
+    return isinstance(result.opt_state, AutoExpGDState)
 
 
 def _part(kind: Any, state: Any) -> Any:

@@ -27,16 +27,17 @@ _MESSAGES = {
     Status.CONVERGED: "The gradient norm is at most `tol`.",
     Status.MAX_STEPS: (
         "The run used up `max_steps`. Pass this result as `x0` to go on. If that brings little, "
-        "rescale the variables and check that `fun` is bounded below."
+        "check that `fun` is smooth and bounded below."
     ),
     Status.STALLED: (
-        "Progress stopped at the limit of floating-point precision, with the gradient norm above "
-        "`tol`. Raise `tol` or use float64, and check that `fun` is smooth."
+        "Progress stopped short of a minimum, or of the `tol` that was passed. Raise `tol` or use "
+        "float64, and check that `fun` is smooth and bounded below. If a variable has run onto a "
+        "plateau, try another start or set `bounds`."
     ),
     Status.NONFINITE: (
-        "`fun` or its gradient is NaN or infinite at the start or just past the last iterate. "
-        "Check `x0`, `args` and that `fun` has a minimum inside its domain; if you chose the "
-        "optimizer, lower its learning rate."
+        "`fun` or its gradient is NaN or infinite at the start or just past the last iterate, or "
+        "the `bounds` are crossed or NaN. Check `x0`, `args` and that `fun` has a minimum inside "
+        "its domain; if you chose the optimizer, lower its learning rate."
     ),
 }
 
@@ -45,17 +46,19 @@ class Result(NamedTuple):
     """The outcome of `minimize`: a pytree, so every field gains an axis under `vmap`.
 
     Attributes:
-        x: The solution; short of success, the finite iterate with the lowest value.
+        x: The solution; short of success, the lowest finite iterate that was kept.
         fun: The value at `x`.
-        grad_norm: The gradient's 2-norm at `x`.
+        grad_norm: The gradient's 2-norm at `x`, without the entries that a bound holds.
         aux: The auxiliary output at `x`; None without `has_aux`.
         nit: Steps taken, including undone steps and those of the runs that this one resumed.
-        success: Whether `grad_norm` is at most `tol`.
+        success: Whether `x` is a solution. Then `grad_norm` is at most `tol`.
         status: A `Status`, as an integer.
-        tol: The tolerance that applied at `x`.
+        tol: The tolerance that applied at `x`. `expbfgs` needs none, so unless one was passed
+            this is the norm reached on success, and 0 otherwise.
         opt_state: The optimizer's state at `last_x`.
-        last_x: The last finite iterate, where a resumed run goes on.
-        start_scale: |g₀|·max(1, |x₀|) at the first start, which the default `tol` refers to.
+        last_x: The last iterate that was kept, where a resumed run goes on.
+        start_scale: |g₀|·max(1, |x₀|) at the first start, for the default `tol` of optimizers
+            other than `expbfgs`.
     """
 
     x: chex.ArrayTree

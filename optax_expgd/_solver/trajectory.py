@@ -14,6 +14,7 @@ from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._numerics.objective import Objective
 from optax_expgd._numerics.program import Static
 from optax_expgd._optimizers import habits
+from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import step
 from optax_expgd._solver.progress import Bar, check_progress
 
@@ -83,6 +84,8 @@ def trajectory(
     """
     checks.transformation("optimizer", optimizer)
     x, frame = start.split("x0", x0)
+    if isinstance(optimizer.update, ExpBFGS):
+        x = optimizer.update.clip(x)
     x = mesh.vary(x, step.varying_axes(optimizer, x))
     run = _run(
         *objective.trace(fun, x, frame, args, has_aux),

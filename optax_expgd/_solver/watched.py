@@ -54,7 +54,7 @@ def _evaluate(problem: Problem, x: chex.ArrayTree) -> Point:
 
 def _better(new: Point, old: Point) -> jax.Array:
     lower = (new.value < old.value) | ((new.value == old.value) & (new.norm < old.norm))
-    return lower & _is_finite(new)
+    return (lower | ~_is_finite(old)) & _is_finite(new)
 
 
 def _is_finite(point: Point) -> jax.Array:

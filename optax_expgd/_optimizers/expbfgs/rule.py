@@ -58,7 +58,7 @@ def advance(
     descending = trying & (state.control.probes == 0)
     state, good = _judge_step(state, move, descending, precision)
     # The history stays out of the branches, which would copy it.
-    inverse, rest = state.inverse, state._replace(inverse=None)
+    inverse, rest = state.inverse, state._replace(inverse=None)  # type: ignore[arg-type]
     none = mesh.vary(each(jnp.zeros_like, x), mesh.varying_axes(x))
     rest, accepted, restart, diagonal = jax.lax.cond(
         descending,

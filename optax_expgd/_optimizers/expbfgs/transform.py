@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import blocks, box, checks, mesh, trees
+from optax_expgd._numerics import blocks, box, checks, mesh, read_bounds, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import rule
@@ -23,15 +23,18 @@ class ExpBFGS:
     bounds: tuple[Any, Any] | None
 
     def _box(self, params: optax.Params) -> Box | None:
-        return None if self.bounds is None else box.read(self.bounds, params, "params")
+        return None if self.bounds is None else read_bounds.read(self.bounds, params, "params")
+
+    def clip(self, params: optax.Params) -> optax.Params:
+        """The nearest point within the bounds."""
+        limits = self._box(params)
+        return params if limits is None else box.enter(limits, params)
 
     @trees.mixing_dtypes
     def init(self, params: optax.Params) -> ExpBFGSState:
-        # A copy, so that the parameters and the state can both be donated.
-        anchor = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
-        if (limits := self._box(params)) is not None:
-            anchor = _clip(anchor, limits)
+        anchor = self.clip(jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params))
         state = start(Layout.of(anchor).pack(anchor), self.memory)._replace(anchor=anchor)
+        # Copies, so that the parameters and the state can both be donated.
         return jax.tree.map(jnp.copy, state)
 
     @trees.mixing_dtypes
@@ -68,11 +71,6 @@ def _conjugated_like(grad: jax.Array, update: jax.Array) -> jax.Array:
     return jnp.where(agreement < 0, jnp.conj(grad), grad)
 
 
-@jax.jit
-def _clip(params: optax.Params, limits: Box) -> optax.Params:
-    return box.fill(limits, params).clip(params)
-
-
 def pack_box(limits: Box | None, params: optax.Params, layout: Layout) -> Box | None:
     return None if limits is None else Box(*map(layout.pack, box.fill(limits, params)))
 
@@ -91,7 +89,8 @@ def _update(
     if packed is not None:
         value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
     inputs = state._replace(anchor=layout.pack(state.anchor)), x, value, layout.pack(grad), packed
-    state, trial = rule.advance(*mesh.vary(inputs, mesh.varying_axes(inputs)), layout)
+    state, x, value, grad, packed = mesh.vary(inputs, mesh.varying_axes(inputs))
+    state, trial = rule.advance(state, x, value, grad, packed, layout)
     updates = layout.unpack(blocks.each(jnp.subtract, trial, x))
     if limits is not None:
         limits = box.fill(limits, params)
@@ -157,6 +156,6 @@ def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransforma
         and their use in limited memory methods*, Mathematical Programming 63 (1994).
     """
     method = ExpBFGS(
-        checks.count("memory", memory, 1), None if bounds is None else box.sides(bounds)
+        checks.count("memory", memory, 1), None if bounds is None else read_bounds.sides(bounds)
     )
     return optax.GradientTransformationExtraArgs(method.init, method)

@@ -1,0 +1,140 @@
+"""Reading a user's `bounds`: matching them to the start, checking them and rounding them."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_expgd._numerics import box, checks, trees
+from optax_expgd._numerics.box import Box
+
+_FORM = "`bounds` must be a tuple (lower, upper) or a `scipy.optimize.Bounds`"
+_PAIRS = (
+    f"{_FORM}, but this could be SciPy's list of (min, max) pairs. Write each side with arrays, as "
+    "in `bounds=(np.array([0, 0]), np.array([1, np.inf]))`."
+)
+
+
+def sides(bounds: Any) -> tuple[Any, Any]:
+    """The two sides of `bounds`, as far as they can be checked without the parameters."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        # SciPy stores a scalar as an array of one entry.
+        lower, upper = (np.reshape(s, ()) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
+        return lower, upper
+    if not isinstance(bounds, tuple | list) and getattr(bounds, "ndim", 0) != 2:
+        raise TypeError(f"{_FORM}, got {bounds!r}.")
+    listed = not isinstance(bounds, tuple) and all(map(_is_pair, bounds))
+    if len(bounds) != 2 or listed or hasattr(bounds, "ndim"):
+        raise ValueError(_PAIRS)
+    return bounds[0], bounds[1]
+
+
+def _is_pair(item: Any) -> bool:
+    if type(item) in (tuple, list):
+        return len(item) == 2 and all(e is None or getattr(e, "ndim", 0) == 0 for e in item)
+    return getattr(item, "shape", None) == (2,)
+
+
+def _may_be_pairs(bounds: tuple[Any, Any], params: chex.ArrayTree) -> bool:
+    """Whether two sides could as well be the (min, max) of two variables."""
+    sequences = all(type(side) in (tuple, list) and _is_pair(side) for side in bounds)
+    if optax.tree.size(params) != 2 or not sequences:
+        return False
+    ends = [*bounds[0], *bounds[1]]
+    if len(jax.tree.leaves(params)) == 2 and not all(e is None or np.isscalar(e) for e in ends):
+        return False  # Arrays, one for each leaf.
+    if any(type(side) is tuple for side in bounds) or not all(map(np.isscalar, ends)):
+        return True
+    # Two lists are how SciPy's `curve_fit` takes its sides. Let those pass that are no intervals.
+    return all(side[0] < side[1] for side in bounds)
+
+
+def read(bounds: tuple[Any, Any], params: chex.ArrayTree, name: str) -> Box:
+    """Matches the result of `sides` to `params`, which the user knows as `name`."""
+    if _may_be_pairs(bounds, params):
+        raise ValueError(_PAIRS)
+    paths, treedef = jax.tree_util.tree_flatten_with_path(params)
+    lower, upper = (_spread(side, params, name) for side in bounds)
+    ends = [
+        _leaf_bounds(f"`{name}{jax.tree_util.keystr(path)}`", leaf, low, high)
+        for (path, leaf), low, high in zip(paths, lower, upper, strict=True)
+    ]
+    return Box(*(jax.tree.unflatten(treedef, [pair[i] for pair in ends]) for i in range(2)))
+
+
+def _spread(side: Any, node: Any, name: str) -> list[Any]:
+    """One bound for each leaf of `node`, from a prefix of it."""
+    count = len(jax.tree.leaves(node))
+    if count == 0 or side is None or jax.tree_util.all_leaves([side]):
+        return [side] * count
+    if jax.tree_util.all_leaves([node]):
+        entries = jax.tree.leaves(side, is_leaf=lambda entry: entry is None)
+        if isinstance(side, list | tuple) and all(map(trees.is_numeric, entries)):
+            return [jnp.array(side) if checks.is_traced(side) else np.array(side)]
+        raise ValueError(f"`bounds` of `{name}` must be None, a number or an array, got {side!r}.")
+    children, kind = jax.tree_util.tree_flatten_with_path(node, lambda child: child is not node)
+    ends, side_kind = jax.tree.flatten(side, lambda child: child is not side)
+    sequences = all(type(item) in (list, tuple) for item in (side, node))
+    if len({kind, side_kind}) > 1 and not (sequences and len(side) == len(node)):
+        raise ValueError(
+            f"`bounds` must be a pytree prefix of the start, but `{name}` is {kind} and its "
+            f"bound is {side_kind}. Use None where there is no bound."
+        )
+    return [
+        leaf
+        for (path, child), end in zip(children, ends, strict=True)
+        for leaf in _spread(end, child, name + jax.tree_util.keystr(path))
+    ]
+
+
+def _leaf_bounds(name: str, leaf: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
+    shape, dtype = np.shape(leaf), jnp.result_type(leaf)
+    ends = []
+    for side, default in [(lower, -np.inf), (upper, np.inf)]:
+        side = default if side is None else side
+        if not trees.is_numeric(side) or jnp.iscomplexobj(side):
+            raise TypeError(f"`bounds` of {name} must be real numbers, got {side!r}.")
+        extents = zip(np.shape(side)[::-1], shape[::-1], strict=False)
+        if np.ndim(side) > len(shape) or any(a not in (1, b) for a, b in extents):
+            raise ValueError(f"`bounds` of {name} has shape {np.shape(side)}, not {shape}.")
+        ends.append(side if checks.is_traced(side) else np.asarray(side).astype(float))
+    lower, upper = ends
+    traced = checks.is_traced(ends)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        if traced or np.any(lower != -np.inf) or np.any(upper != np.inf):
+            raise TypeError(f"`bounds` cannot apply to {name}, which is complex. Give it None.")
+        return tuple(np.asarray(complex(end, end), dtype) for end in (-np.inf, np.inf))
+    if not traced and not np.all(box.ordered(lower, upper)):
+        raise ValueError(
+            f"`bounds` of {name} must have lower <= upper, a finite point between them and no "
+            f"NaN, got {lower} and {upper}."
+        )
+    inner = _inward(lower, dtype, 1), _inward(upper, dtype, -1)
+    # Equal bounds that the dtype cannot hold would cross, so they fix the nearest number.
+    xp: Any = jnp if traced else np
+    wide = xp.result_type(float)
+    with np.errstate(over="ignore"):
+        crossed = (inner[0] > inner[1]) & (lower.astype(wide) <= upper.astype(wide))
+        return tuple(xp.where(crossed, lower.astype(dtype), end) for end in inner)
+
+
+def _inward(side: Any, dtype: np.dtype, sign: int) -> Any:
+    """Rounds a bound to `dtype`, towards the inside of the box, which lies towards sign·inf."""
+    if checks.is_traced(side) and jnp.result_type(side) == dtype:
+        return side.astype(dtype)
+    xp: Any = jnp if checks.is_traced(side) else np
+    exact = jax.lax.stop_gradient(side) if xp is jnp else np.asarray(side)
+    exact = exact.astype(xp.result_type(float))
+    with np.errstate(all="ignore"):
+        near = exact.astype(dtype)
+        near = jax.lax.optimization_barrier(near) if xp is jnp else near
+        tiny = xp.asarray(sign * float(jnp.finfo(dtype).tiny), dtype)
+        inner = xp.nextafter(near, xp.asarray(sign * np.inf, dtype))
+        rounded = xp.where(sign * near.astype(exact.dtype) < sign * exact, inner, near)
+        # XLA takes subnormal numbers for zero.
+        subnormal = (sign * exact > 0) & (xp.abs(rounded) < xp.abs(tiny))
+        rounded = xp.where(subnormal, tiny, rounded)
+    return box.with_derivative(rounded, side.astype(dtype)) if xp is jnp else rounded
