@@ -1,4 +1,4 @@
-"""Fits three Gaussians to the iris petal lengths from 50 starts, with one `vmap` of `minimize`."""
+"""Fits three Gaussians to the iris petal lengths within bounds, from 50 starts at once."""
 
 import collections
 
@@ -14,9 +14,7 @@ Mixture = dict[str, jax.Array]
 
 
 def log_density(mixture: Mixture, lengths: jax.Array) -> jax.Array:
-    # The lengths are rounded to 0.1 cm; a narrower component could collapse onto one of them.
-    widths = 0.1 + jnp.exp(mixture["log_width"])
-    logs = jax.scipy.stats.norm.logpdf(lengths[:, None], mixture["mean"], widths)
+    logs = jax.scipy.stats.norm.logpdf(lengths[:, None], mixture["mean"], mixture["width"])
     return jax.nn.logsumexp(logs + jax.nn.log_softmax(mixture["logit"]), axis=1)
 
 
@@ -28,9 +26,11 @@ def main() -> None:
     output = report.options(__doc__).output
     lengths = load_iris().data[:, 2]
     means = np.random.default_rng(0).uniform(1, 7, (50, 3))
-    starts = {"mean": means, "log_width": np.zeros((50, 3)), "logit": np.zeros((50, 3))}
+    starts = {"mean": means, "width": np.ones((50, 3)), "logit": np.zeros((50, 3))}
+    # The lengths are rounded to 0.1 cm; a narrower component could collapse onto one of them.
+    bounds = {"mean": 1, "width": 0.1, "logit": -5}, {"mean": 7, "width": None, "logit": 5}
 
-    results = jax.vmap(lambda start: minimize(loss, start, args=(lengths,), tol=1e-4))(starts)
+    results = jax.vmap(lambda start: minimize(loss, start, (lengths,), bounds=bounds))(starts)
 
     outcomes = collections.Counter(
         (f"{value:.3f}", Status(int(status)).name)

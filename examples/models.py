@@ -50,14 +50,3 @@ def softmax() -> Fit:
         return _ridge_entropy(features @ w.reshape(65, 10), labels, w)
 
     return Fit(loss, standardized("digits"), 650)
-
-
-def network() -> Fit:
-    """One hidden layer of 8 tanh units on the wine data."""
-
-    def loss(w: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:
-        first, second, bias = jnp.split(w, [112, 136])
-        hidden = jnp.tanh(features @ first.reshape(14, 8))
-        return _ridge_entropy(hidden @ second.reshape(8, 3) + bias, labels, w)
-
-    return Fit(loss, standardized("wine"), 139)

@@ -5,6 +5,7 @@ from optax_expgd._optimizers.auto import AutoExpGDState, auto_expgd
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expbfgs.transform import expbfgs
 from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
+from optax_expgd._optimizers.minibatch import MinibatchExpGDState, minibatch_expgd
 from optax_expgd._solver import released as _released
 from optax_expgd._solver.minimize import minimize
 from optax_expgd._solver.result import Result, Status
@@ -14,12 +15,14 @@ __all__ = [
     "AutoExpGDState",
     "ExpBFGSState",
     "ExpGDState",
+    "MinibatchExpGDState",
     "Result",
     "Status",
     "Trajectory",
     "auto_expgd",
     "expbfgs",
     "expgd",
+    "minibatch_expgd",
     "minimize",
     "scale_by_expgd",
     "theory",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optax_expgd import auto_expgd, expgd, trajectory
+from optax_expgd import auto_expgd, expgd, minimize, trajectory
 
 STARTS = np.linspace(-3, 3, 200).reshape(4, 50)
 
@@ -26,7 +26,11 @@ def runs(x0):
             return trajectory(loss, x0, optimizer, 25, keep_iterates=False).x
 
         ends += [end(x0), jax.vmap(end)(x0)]
-    return ends
+
+    def solution(x0):
+        return minimize(loss, x0).x
+
+    return [*ends, solution(x0), jax.vmap(solution)(x0)]
 
 
 if __name__ == "__main__":

@@ -1,21 +1,31 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
-from optax_expgd import auto_expgd, expgd, with_expgd
+from optax_expgd import auto_expgd, expbfgs, expgd, minibatch_expgd, with_expgd
 
-OPTIMIZERS = {
+# Those of the first release, which need neither `value` nor `params`.
+PLAIN = {
     "expgd": expgd(1e-3),
     "momentum": expgd(1e-4, momentum=0.9, nesterov=True),
     "with_expgd": with_expgd(optax.sgd(1e-3)),
     "auto": auto_expgd(),
 }
-every_optimizer = pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
-both_optimizers = pytest.mark.parametrize(
-    "optimizer", [OPTIMIZERS["expgd"], OPTIMIZERS["auto"]], ids=["expgd", "auto"]
-)
+OPTIMIZERS = PLAIN | {"expbfgs": expbfgs(), "minibatch": minibatch_expgd(optax.sgd(1e-4))}
+
+
+def for_optimizers(*names):
+    return pytest.mark.parametrize("optimizer", [OPTIMIZERS[name] for name in names], ids=names)
+
+
+every_optimizer = for_optimizers(*OPTIMIZERS)
+plain_optimizers = for_optimizers(*PLAIN)
+both_optimizers = for_optimizers("expgd", "auto")
+full_batch_optimizers = for_optimizers("expgd", "auto", "expbfgs")
 
 
 def bowl(params):
@@ -28,6 +38,45 @@ def bowl(params):
     return total
 
 
+def valley(x, scale=1.0):
+    """The usual Rosenbrock function, whose minimum at (1, ..., 1) float32 cannot hit."""
+    return scale * jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def barrier(x):
+    """Not finite unless x > 0. Its minimum is at (1, 1/2, 1/3)."""
+    return jnp.sum(jnp.arange(1, 4) * x - jnp.log(x))
+
+
+def without_second_derivative(x, centre):
+    """(x - centre)², computed outside JAX."""
+
+    @jax.custom_vjp
+    def square(gap):
+        return jax.pure_callback(np.square, gap, gap)
+
+    def forward(gap):
+        return square(gap), jax.pure_callback(lambda gap: 2 * gap, gap, gap)
+
+    square.defvjp(forward, lambda slope, weight: (slope * weight,))
+    return square(x - centre)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, *args, **kwargs):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        seen = []  # Older releases of JAX cannot remove a listener.
+
+
 def descend(fun, x0, optimizer, steps, extras=(), state=None):
     """A user's own loop, which passes only the named extra arguments."""
 
@@ -35,6 +84,7 @@ def descend(fun, x0, optimizer, steps, extras=(), state=None):
         x, state = carry
         value, grad = jax.value_and_grad(fun)(x)
         known = {"value": value, "grad": grad}
+        grad = jax.tree.map(jnp.conj, grad)
         updates, state = optimizer.update(grad, state, x, **{name: known[name] for name in extras})
         return (optax.apply_updates(x, updates), state), None
 

@@ -1,5 +1,6 @@
 """Saved runs continue bit for bit, and states saved by earlier releases still restore."""
 
+import pickle
 from pathlib import Path
 
 import chex
@@ -11,13 +12,26 @@ import orbax.checkpoint
 import pytest
 from flax import serialization
 
-from helpers import OPTIMIZERS, descend, every_optimizer
-from optax_expgd import expgd, scale_by_expgd
+import optax_expgd
+from helpers import OPTIMIZERS, PLAIN, descend, every_optimizer
+from optax_expgd import (
+    AutoExpGDState,
+    Result,
+    Status,
+    Trajectory,
+    auto_expgd,
+    expbfgs,
+    expgd,
+    minimize,
+    scale_by_expgd,
+    theory,
+    trajectory,
+)
 from problems import rosenbrock
 
-# Never rewrite this file: a new state format gets a new fixture, and a migration from this one.
-FIXTURE = Path(__file__).with_name("fixtures") / "states_v1.msgpack"
-SAVED = OPTIMIZERS | {
+# Never rewrite these files: a new state format gets new fixtures, and a migration from the old.
+FIXTURES = Path(__file__).with_name("fixtures")
+SAVED = PLAIN | {
     "chain": optax.chain(scale_by_expgd(), optax.scale(-1e-3)),
     "schedule": expgd(optax.linear_schedule(1e-3, 1e-4, 100)),
 }
@@ -47,11 +61,72 @@ def test_a_restored_run_continues_bit_for_bit(optimizer, tmp_path):
     chex.assert_trees_all_equal(go_on(saved), go_on(from_orbax), go_on(from_flax))
 
 
-@pytest.mark.parametrize("name", SAVED)
-def test_format_1_restores_whole(name):
-    optimizer, record = SAVED[name], serialization.msgpack_restore(FIXTURE.read_bytes())[name]
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        *(("states_v1", name) for name in SAVED),
+        ("states_v2", "expbfgs"),
+        ("states_v2", "minibatch"),
+    ],
+)
+def test_saved_states_restore_whole(file, name):
+    optimizer = (SAVED | OPTIMIZERS)[name]
+    record = serialization.msgpack_restore((FIXTURES / f"{file}.msgpack").read_bytes())[name]
     restored = serialization.from_state_dict(fresh(optimizer), record["saved"])
     chex.assert_trees_all_equal(serialization.to_state_dict(restored), record["saved"])
     chex.assert_trees_all_equal_shapes_and_dtypes(restored, fresh(optimizer))
     # Not bit for bit, since compilers round differently.
     np.testing.assert_allclose(advance(optimizer, restored, 1)["params"], record["next"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_the_released_optimizers_take_the_same_steps(x64, name):
+    ours = trajectory(rosenbrock, [-0.6, 0.8], SAVED[name], 40).iterates
+    np.testing.assert_allclose(ours, np.load(FIXTURES / "steps_v1.npz")[name], rtol=1e-6)
+
+
+def pickled():
+    return pickle.loads((FIXTURES / "pickles_v1.pkl").read_bytes())
+
+
+def test_released_pickles_load():
+    saved = pickled()
+    for name, optimizer in SAVED.items():
+        chex.assert_trees_all_equal_shapes_and_dtypes(
+            saved["states"][name], fresh(optimizer)["state"]
+        )
+    kinds = [type(saved[key]) for key in ["result", "trajectory", "status", "prediction"]]
+    assert kinds == [Result, Trajectory, Status, theory.Prediction]
+    assert all(fun is getattr(optax_expgd, fun.__name__) for fun in saved["functions"])
+    assert saved["optimizer"] == auto_expgd()
+
+
+def test_a_released_result_restores_and_resumes():
+    template = minimize(rosenbrock, [0, 0], optimizer=auto_expgd(), max_steps=0)
+    from_flax = serialization.from_bytes(template, (FIXTURES / "result_v1.msgpack").read_bytes())
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        from_orbax = checkpointer.restore(FIXTURES.resolve() / "result_v1.orbax", template)
+    chex.assert_trees_all_equal(pickled()["result"], from_flax, from_orbax)
+    for optimizer in [None, auto_expgd()]:
+        resumed = minimize(rosenbrock, from_flax, optimizer=optimizer)
+        assert resumed.success
+        assert resumed.nit > from_flax.nit == 12
+        assert resumed.fun < 1e-8
+
+
+def test_a_default_result_serves_programs_written_for_auto_expgd():
+    result = minimize(rosenbrock, [-0.6, 0.8], max_steps=5)
+    assert " ".join(result._fields) == (
+        "x fun grad_norm aux nit success status tol opt_state last_x start_scale"
+    )
+    state = result.opt_state
+    assert all(np.isfinite(getattr(state, field)) for field in AutoExpGDState._fields)
+    assert optax.tree.get(state, "last_norm") == result.grad_norm
+    for optimizer in [auto_expgd(), expbfgs()]:
+        assert minimize(rosenbrock, result, optimizer=optimizer).success
+        assert (
+            rosenbrock(descend(rosenbrock, result.last_x, optimizer, 200, ["value"], state)[0])
+            < 1e-12
+        )
+    from_flax = serialization.from_bytes(result, serialization.to_bytes(result))
+    chex.assert_trees_all_equal(result, pickle.loads(pickle.dumps(result)), from_flax)

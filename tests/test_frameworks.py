@@ -10,8 +10,8 @@ import optimistix
 from flax import nnx
 from flax.training.train_state import TrainState
 
-from helpers import both_optimizers, every_optimizer
-from optax_expgd import expgd, minimize
+from helpers import both_optimizers, full_batch_optimizers, plain_optimizers
+from optax_expgd import expgd, minimize, trajectory
 from problems import rosenbrock
 
 INPUTS = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
@@ -22,7 +22,7 @@ def error(predictions):
     return jnp.mean((predictions - TARGETS) ** 2)
 
 
-@every_optimizer
+@plain_optimizers
 def test_flax_train_state(optimizer):
     model = flax.linen.Dense(1)
     params = model.init(jax.random.key(0), INPUTS)["params"]
@@ -37,7 +37,7 @@ def test_flax_train_state(optimizer):
     assert loss(state.params) < 1e-8
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_flax_nnx(optimizer):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)
@@ -70,13 +70,29 @@ def test_equinox_with_none_leaves(optimizer):
     assert error(jax.vmap(model)(INPUTS)) < 1e-8
 
 
+def test_a_whole_equinox_model_goes_in_and_comes_out():
+    key = jax.random.key(1)
+    start = {"model": eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, key=key), "key": key, "on": True, "id": "a"}
+
+    def loss(whole):
+        assert (whole["on"], whole["id"]) == (True, "a")
+        return error(jax.vmap(whole["model"])(INPUTS))
+
+    part = minimize(loss, start, max_steps=5, bounds=(-50, 50))
+    result = minimize(loss, part, max_steps=500, bounds=(-50, 50))
+    assert loss(result.x) < 1e-3
+    assert result.x["model"].activation is jnp.tanh
+    assert result.x["key"] is key
+    assert trajectory(loss, start, expgd(1e-3), 2).x["id"] == "a"
+
+
 def solve_with_optimistix(optimizer, tolerance):
     solver = optimistix.OptaxMinimiser(optimizer, rtol=tolerance, atol=tolerance)
     x0 = jnp.array([-1.2, 1.0])
     return optimistix.minimise(lambda x, _: rosenbrock(x), solver, x0, max_steps=10_000).value
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_optimistix(x64, optimizer):
     np.testing.assert_allclose(solve_with_optimistix(optimizer, 1e-12), 0, atol=1e-8)
 

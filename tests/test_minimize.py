@@ -7,18 +7,9 @@ import pytest
 from sklearn.datasets import load_diabetes
 
 import models
-from helpers import bowl
-from optax_expgd import Status, auto_expgd, expgd, minimize, trajectory
+from helpers import barrier, bowl, valley, without_second_derivative
+from optax_expgd import Status, auto_expgd, expbfgs, expgd, minimize, theory, trajectory
 from problems import circle, himmelblau, rosenbrock
-
-
-def valley(x, scale=1.0):
-    """The usual Rosenbrock function, whose minimum at (1, ..., 1) float32 cannot hit."""
-    return scale * jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
-def barrier(x):
-    return jnp.sum(jnp.arange(1, 4) * x - jnp.log(x))
 
 
 def assert_consistent(result, fun):
@@ -78,6 +69,7 @@ def test_a_huge_first_gradient_buys_nothing(fun):
         expgd(1e-12, growth_rate=0.02),
         optax.sgd(0.02),
         optax.chain(optax.clip_by_global_norm(1.0), auto_expgd()),
+        optax.chain(optax.clip_by_global_norm(1.0), expbfgs()),
         optax.GradientTransformation(*optax.scale(-0.02)),
     ],
 )
@@ -143,12 +135,11 @@ def test_a_diverging_optimizer_loses_nothing():
     assert_consistent(result, rosenbrock)
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_steps_out_of_the_domain_are_retried(wide):
-    jax.config.update("jax_enable_x64", wide)
+@pytest.mark.parametrize("optimizer", [None, auto_expgd(), optax.MultiSteps(expbfgs(), 1)])
+def test_steps_out_of_the_domain_are_retried(optimizer):
     x0 = np.array([100.0, 1e-3, 30.0])
-    assert jnp.isnan(trajectory(barrier, x0, auto_expgd(), 200).values).any()
-    result = minimize(barrier, x0)
+    assert jnp.isnan(trajectory(barrier, x0, optimizer or expbfgs(), 200).values).any()
+    result = minimize(barrier, x0, optimizer=optimizer)
     assert result.success
     np.testing.assert_allclose(result.x, [1, 1 / 2, 1 / 3], rtol=1e-3)
 
@@ -162,16 +153,14 @@ def test_steps_into_overflow_are_retried():
     np.testing.assert_allclose(results.x, np.log(2), atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "fun",
-    [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.exp(x), lambda x: -jnp.log(x), jnp.log],
-    ids=["line", "cap", "exp", "slow", "pit"],
-)
-def test_an_unbounded_objective_is_no_success(fun):
-    result = minimize(fun, 1.0)
-    assert not result.success
-    assert np.isfinite([result.x, result.fun]).all()
-    assert result.fun < fun(1.0)
+@pytest.mark.parametrize("optimizer", [None, auto_expgd()])
+def test_an_unbounded_objective_is_no_success(optimizer):
+    funs = [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.exp(x), lambda x: -jnp.log(x), jnp.log]
+    for index, fun in enumerate(funs):
+        result = minimize(lambda x, i: jax.lax.switch(i, funs, x), 1.0, index, optimizer=optimizer)
+        assert not result.success
+        assert np.isfinite([result.x, result.fun]).all()
+        assert result.fun < fun(1.0)
 
 
 @pytest.mark.parametrize("optimizer", [None, expgd(1e-3)])
@@ -185,6 +174,55 @@ def test_a_resumed_run_equals_an_unbroken_one(x64, optimizer):
     chex.assert_trees_all_close(resumed.x, whole.x, rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="optimizer"):
         minimize(rosenbrock, part, optimizer=optax.adam(0.1))
+
+
+@pytest.mark.parametrize(("size", "tol"), [(3, None), (3, 0.0), (70, None)])
+def test_one_step_at_a_time_equals_an_unbroken_run(size, tol):
+    def fun(x):  # The small first entry makes the run probe and restart on its way.
+        return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, size) * x) + (x[0] - x[1]) ** 2
+
+    x0 = np.r_[1e-20, np.ones(size - 1)]
+    whole, part = (minimize(fun, x0, tol=tol, max_steps=steps) for steps in (10_000, 0))
+    while part.status == Status.MAX_STEPS:
+        part = minimize(fun, part, tol=tol, max_steps=1)
+    chex.assert_trees_all_equal(part, whole)
+
+
+def test_a_result_resumes_on_new_data_or_with_a_tighter_tolerance(x64):
+    def fun(x, centre):
+        return jnp.sum(jnp.cosh(x - centre) * jnp.arange(1, 4))
+
+    first = minimize(fun, np.zeros(3), 1.0)
+    moved = minimize(fun, first, 5.0)
+    assert moved.success
+    np.testing.assert_allclose(moved.x, 5, rtol=1e-10)
+    assert minimize(fun, moved, 5.0).nit == moved.nit
+    assert minimize(fun, moved, 5.0, tol=1e-14).success
+
+
+def test_the_default_needs_a_bounded_amount_of_extra_memory():
+    def peak(size):
+        solve = jax.jit(lambda x0: minimize(lambda x: jnp.cos(x).sum(), x0))
+        memory = solve.lower(jax.ShapeDtypeStruct((size,), "float32")).compile().memory_analysis()
+        return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    for size in [15 * 10**6, 10**8]:
+        assert peak(size) <= 9 * 4 * size + 2**30  # `auto_expgd` needs eight copies.
+
+
+def test_strict_promotion():
+    def solve(centre, optimizer):
+        def fun(x):
+            return jnp.sum((x - centre) ** 2)
+
+        return minimize(fun, [0, 1], optimizer=optimizer, bounds=(-9, 9)).x.sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        np.testing.assert_allclose(jax.value_and_grad(solve)(2.0, None), [4, 2], rtol=1e-5)
+        np.testing.assert_allclose(solve(2.0, expgd(0.1)), 4, rtol=1e-4)
+        assert trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1] < 1
+        assert theory.predict(rosenbrock, [0, 0], 1e-3).in_range
+        assert theory.restart_density(200, 2, 1e-3, 0.1) > 0
 
 
 def test_a_batch_resumes_under_vmap():
@@ -210,29 +248,10 @@ def test_args_may_hold_objects():
     np.testing.assert_allclose(minimize(fun, 0, ("square", lambda v: 2 * v, True)).x, -4, rtol=1e-5)
 
 
-def test_a_function_without_second_derivatives():
-    def fun(x):
-        return jax.pure_callback(lambda x: (x - 2) ** 2, x, x)
-
-    fun = jax.custom_vjp(fun)
-    fun.defvjp(
-        lambda x: (fun(x), jax.pure_callback(lambda x: 2 * (x - 2), x, x)), lambda g, t: (g * t,)
-    )
-    np.testing.assert_allclose(minimize(fun, 0.0).x, 2, rtol=1e-5)
-
-
-def test_the_second_call_does_not_recompile():
-    traces = []
-
-    def fun(x, centre):
-        traces.append(1)
-        return jnp.sum((x - centre) ** 2)
-
-    minimize(fun, [0, 0], (1.0,), tol=1e-4, max_steps=50)
-    count = len(traces)
-    result = minimize(fun, np.ones(2), (3.0,), tol=1e-5, max_steps=90)
-    assert len(traces) == count
-    np.testing.assert_allclose(result.x, 3, rtol=1e-5)
+@pytest.mark.parametrize("optimizer", [None, auto_expgd()])
+def test_a_function_without_second_derivatives(optimizer):
+    result = minimize(without_second_derivative, 0.0, 2.0, optimizer=optimizer)
+    np.testing.assert_allclose(result.x, 2, rtol=1e-5)
 
 
 def test_a_bad_traced_tolerance_is_no_success():

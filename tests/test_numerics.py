@@ -10,7 +10,18 @@ import optax
 import pytest
 
 import problems
-from helpers import all_finite, both_optimizers, bowl, descend, every_optimizer, feed, norm_seen
+from helpers import (
+    PLAIN,
+    all_finite,
+    both_optimizers,
+    bowl,
+    descend,
+    every_optimizer,
+    feed,
+    full_batch_optimizers,
+    norm_seen,
+    plain_optimizers,
+)
 from optax_expgd import expgd, scale_by_expgd, trajectory
 
 NARROW = ["float16", "bfloat16", "float32", "complex64"]
@@ -28,7 +39,7 @@ def test_updates_keep_their_dtype_and_the_state_its_type(optimizer, wide):
     jax.config.update("jax_enable_x64", wide)
     leaves = [jnp.ones(3, dtype) for dtype in NARROW + WIDE * wide]
     for params in [*leaves, leaves]:
-        for value in [None, 1.0, jnp.float16(1)]:
+        for value in [1.0, jnp.float16(1)] + [None] * (optimizer in PLAIN.values()):
 
             def both_states(params, value=value):
                 state = optimizer.init(params)
@@ -39,7 +50,7 @@ def test_updates_keep_their_dtype_and_the_state_its_type(optimizer, wide):
             assert signature(after) == signature(before)
 
 
-@both_optimizers
+@full_batch_optimizers
 @pytest.mark.parametrize("dtypes", [*NARROW, *WIDE, "bfloat16 float32 complex64 float64"])
 def test_converges_in_every_dtype(optimizer, dtypes):
     jax.config.update("jax_enable_x64", "float64" in dtypes or "128" in dtypes)
@@ -55,7 +66,7 @@ def test_converges_in_every_dtype(optimizer, dtypes):
 @pytest.mark.parametrize("params", [{}, None, np.zeros((0, 3)), (np.zeros(0), np.ones(2))])
 def test_empty_trees_and_leaves(optimizer, params):
     params = jax.tree.map(jnp.asarray, params)
-    updates, state = jax.jit(optimizer.update)(params, optimizer.init(params), params)
+    updates, state = jax.jit(optimizer.update)(params, optimizer.init(params), params, value=1.0)
     chex.assert_trees_all_equal_shapes(updates, params)
     assert all_finite((updates, state))
 
@@ -98,7 +109,7 @@ def test_each_lane_of_a_nested_vmap_has_its_own_scale(optimizer):
     np.testing.assert_allclose(norms, 10 * scales, rtol=1e-6)
 
 
-@every_optimizer
+@plain_optimizers
 def test_map_params_leaves_the_scalars_alone(optimizer):
     state = optimizer.init(jnp.ones(3))
     mapped = optax.tree.map_params(optimizer, lambda _: "buffer", state)
@@ -106,7 +117,7 @@ def test_map_params_leaves_the_scalars_alone(optimizer):
         assert isinstance(new, str) == (leaf.shape == (3,))
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_stays_converged_for_200_000_steps(optimizer):
     def run(x0):
         return trajectory(problems.himmelblau, x0, optimizer, 202_000, keep_iterates=False)
@@ -114,13 +125,13 @@ def test_stays_converged_for_200_000_steps(optimizer):
     assert jax.vmap(run)(problems.circle(5, 4)).values[:, 2_000:].max() < 1e-8
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_stays_at_a_minimum_whose_gradient_underflows(optimizer):
     run = trajectory(problems.rosenbrock, [-0.6, 0.8], optimizer, 210_000)
     assert abs(run.iterates[10_000:]).max() < 1e-15
 
 
-@every_optimizer
+@plain_optimizers
 @pytest.mark.parametrize("dtype", ["float16", "float32"])
 def test_zero_and_constant_gradients_for_ever(optimizer, dtype):
     levels = jnp.array([0, 1e-4, 1, jnp.finfo(dtype).max / 100], dtype)
@@ -130,7 +141,7 @@ def test_zero_and_constant_gradients_for_ever(optimizer, dtype):
     assert (updates[1:] <= 0).all()
 
 
-@every_optimizer
+@plain_optimizers
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_gradient_shows_but_does_not_last(optimizer, bad):
     gradients = jnp.array([[4, 4], [3, 3], [bad, 1], [2, 2], [1, 1]], jnp.float32)
@@ -184,3 +195,21 @@ def test_no_temporary_the_size_of_the_parameters(optimizer):
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 10**5
     assert all(leaf.shape == () for leaf in jax.tree.leaves(state))
+
+
+@every_optimizer
+def test_healthy_steps_pass_the_debugging_modes(optimizer):
+    x = start = {
+        "wide": jnp.full(3, 3.0),
+        "narrow": jnp.full(2, 2, jnp.float16),
+        "z": jnp.array(2j),
+    }
+    evaluate = jax.jit(jax.value_and_grad(bowl))
+    state = None
+    for _ in range(12):
+        value, grad = evaluate(x)
+        with jax.numpy_dtype_promotion("strict"), jax.debug_infs(True), jax.debug_nans(True):
+            state = state or optimizer.init(x)
+            updates, state = optimizer.update(optax.tree.conj(grad), state, x, value=value)
+            x = optax.apply_updates(x, updates)
+    assert bowl(x) < bowl(start)

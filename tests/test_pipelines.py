@@ -7,8 +7,8 @@ import numpy as np
 import optax
 import pytest
 
-from helpers import both_optimizers, bowl, descend
-from optax_expgd import auto_expgd, expgd, scale_by_expgd, with_expgd
+from helpers import both_optimizers, bowl, descend, full_batch_optimizers
+from optax_expgd import auto_expgd, expbfgs, expgd, minimize, scale_by_expgd, trajectory, with_expgd
 from problems import rosenbrock
 
 FAR = np.array([-3.0, 4.0])
@@ -30,8 +30,9 @@ def test_clipping_blinds_the_rule_unless_it_sees_the_raw_gradient(x64):
     assert max(passed, wrapped) < 1e-3 * final(chained)
 
 
-def test_clipping_may_precede_auto(x64):
-    end, _ = descend(rosenbrock, FAR, optax.chain(CLIP, auto_expgd()), 300, EXTRAS)
+@pytest.mark.parametrize("optimizer", [auto_expgd(), expbfgs()])
+def test_clipping_may_precede_a_method_with_no_rate(x64, optimizer):
+    end, _ = descend(rosenbrock, FAR, optax.chain(CLIP, optimizer), 300, EXTRAS)
     assert rosenbrock(end) < 1e-20
 
 
@@ -69,7 +70,11 @@ def test_with_expgd_hands_on_extra_arguments():
 
 @pytest.mark.parametrize(
     ("factory", "options"),
-    [(expgd, {"learning_rate": 1e-3, "momentum": 0.5, "max_scale": 50.0}), (auto_expgd, {})],
+    [
+        (expgd, {"learning_rate": 1e-3, "momentum": 0.5, "max_scale": 50.0}),
+        (auto_expgd, {}),
+        (lambda: expbfgs(memory=3), {}),
+    ],
 )
 def test_inject_hyperparams(factory, options):
     injected = optax.inject_hyperparams(factory)(**options)
@@ -84,7 +89,7 @@ def test_an_injected_rate_can_be_changed():
     assert optimizer.update(jnp.ones(()), state)[0] == -0.5
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_multi_steps(optimizer):
     accumulating = optax.MultiSteps(optimizer, 3)
     ours, _ = descend(bowl, start(), accumulating, 30, ["value"])
@@ -112,7 +117,7 @@ def test_partition(optimizer):
     assert bowl(descend(bowl, start(), groups, 1_000, EXTRAS)[0]) < 1e-9
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_apply_if_finite_skips_a_bad_step(optimizer):
     guarded = optax.apply_if_finite(optimizer, 3)
     params, state = descend(bowl, start(), guarded, 5, ["value"])
@@ -127,3 +132,34 @@ def test_tree_get(optimizer):
     _, state = descend(bowl, start(), optax.chain(optax.identity(), optimizer), 1)
     expected = optax.tree.norm(jax.grad(bowl)(start()))
     np.testing.assert_allclose(optax.tree.get(state, "last_norm"), expected, rtol=1e-6)
+
+
+def test_multi_steps_gets_its_extra_arguments():
+    def fun(x):  # Without the value, `auto_expgd` stalls on these straight slopes.
+        return jnp.sum(jnp.sqrt(1 + (x - 100) ** 2))
+
+    wrapped = optax.MultiSteps(auto_expgd(), 1)
+    ends = [
+        minimize(fun, np.zeros(2), optimizer=wrapped).x,
+        trajectory(fun, np.zeros(2), wrapped.gradient_transformation(), 100).x,
+        descend(fun, jnp.zeros(2), with_expgd(wrapped, growth_rate=0), 100, ["value"])[0],
+    ]
+    np.testing.assert_allclose(ends, 100, rtol=1e-5)
+
+
+def test_a_backtracking_search_gets_the_slope_of_complex_parameters():
+    search = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20))
+    result = minimize(lambda z: abs(z - 1j) ** 2, 0j, optimizer=search, tol=1e-5)
+    assert abs(result.x - 1j) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "cause"),
+    [
+        (optax.lookahead(optax.sgd(0.1), 3, 0.5), "LookaheadParams"),
+        (optax.contrib.sophia(0.1), "obj_fn"),
+    ],
+)
+def test_an_optimizer_that_cannot_work_is_told_why(optimizer, cause):
+    with pytest.raises(ValueError, match=f"(?s)`optimizer`.*{cause}"):
+        minimize(bowl, start(), optimizer=optimizer)

@@ -9,8 +9,15 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from helpers import both_optimizers, descend, every_optimizer, norm_seen
-from optax_expgd import minimize
+from helpers import (
+    both_optimizers,
+    descend,
+    every_optimizer,
+    for_optimizers,
+    full_batch_optimizers,
+    norm_seen,
+)
+from optax_expgd import expbfgs, expgd, minimize, trajectory
 from problems import circle, himmelblau
 
 axis_types = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
@@ -66,7 +73,7 @@ def test_minimize_with_sharded_parameters(x64, axis_type):
     np.testing.assert_allclose(result.x, expected.x, rtol=1e-9)
 
 
-@both_optimizers
+@for_optimizers("auto", "expbfgs")
 @axis_types
 def test_sharded_starts(x64, optimizer, axis_type):
     solve = jax.jit(jax.vmap(lambda x0: minimize(himmelblau, x0, optimizer=optimizer)))
@@ -88,7 +95,7 @@ def test_state_types_are_stable_under_explicit_sharding(optimizer):
         assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, before)
 
 
-@both_optimizers
+@full_batch_optimizers
 def test_shard_map_over_data_with_an_averaged_gradient(x64, optimizer):
     targets, x0, spec = np.arange(8.0), np.zeros(100), PartitionSpec("x")
 
@@ -115,3 +122,86 @@ def test_under_shard_map_each_shard_has_its_own_norm(optimizer):
     spec, grad = PartitionSpec("x"), jnp.arange(800.0).reshape(8, 100)
     mapped = jax.shard_map(local_norm, mesh=line(AxisType.Auto), in_specs=spec, out_specs=spec)
     np.testing.assert_allclose(jax.jit(mapped)(grad), np.linalg.norm(grad, axis=1), rtol=1e-6)
+
+
+@axis_types
+def test_the_history_of_a_tree_is_never_gathered(x64, axis_type):
+    def run(x0):
+        def fun(x):
+            return loss(x["w"]) + loss(2 * x["b"])
+
+        return descend(fun, x0, expbfgs(bounds=(None, 1.003)), 15, ["value"])
+
+    x0 = {"w": np.zeros((16, 8)), "b": np.zeros((16, 8))}
+    expected, _ = run(x0)
+    with jax.set_mesh(mesh := line(axis_type)):
+        sharded = shard(x0, mesh, "x")
+        compiled = jax.jit(run).lower(sharded).compile()
+        end, state = compiled(sharded)
+    assert_only_scalars_travel(compiled)
+    assert {rows.addressable_data(0).shape for rows in state.inverse.steps} == {(10, 2, 8)}
+    chex.assert_trees_all_close(end, expected, rtol=1e-8)
+
+
+def test_a_small_problem_on_an_explicit_axis_and_its_derivative():
+    def solve(centre):
+        return minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), 0 * centre, bounds=(None, 5.5)).x
+
+    with jax.set_mesh(mesh := line(AxisType.Explicit)):
+        centre = shard(np.arange(8.0), mesh, "x")
+        total, grad = jax.jit(jax.value_and_grad(lambda centre: solve(centre).sum()))(centre)
+    np.testing.assert_allclose([total, *grad], [26, 1, 1, 1, 1, 1, 1, 0, 0], atol=1e-5)
+
+
+def mapped(fun, *in_specs, out_specs):
+    specs = tuple(PartitionSpec(*spec) for spec in in_specs)
+    mesh = line(AxisType.Auto)
+    return jax.jit(
+        jax.shard_map(fun, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*out_specs))
+    )
+
+
+def test_starts_in_shard_map_never_wait_for_each_other(x64):
+    solve = jax.vmap(lambda x0: minimize(himmelblau, x0))
+    compiled = mapped(solve, "x", out_specs="x").lower(circle(5, 16)).compile()
+    assert not re.search("all-reduce|all-gather", compiled.as_text())
+    results, expected = compiled(circle(5, 16)), solve(circle(5, 16))
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, expected.x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_only_the_data_are_split_in_shard_map(x64, shared):
+    def fits(rows):
+        def fun(x):
+            value = jnp.mean((x - rows) ** 2)
+            return jax.lax.pmean(value, "x") if shared else value
+
+        ends = [minimize(fun, 0.0, optimizer=o).x for o in (None, expgd(0.1))]
+        return jnp.stack([*ends, trajectory(fun, 0.0, expbfgs(), 30).x])[None]
+
+    data = np.arange(16.0) + 1
+    ends, pullback = jax.vjp(mapped(fits, "x", out_specs="x"), data)
+    means = np.full(8, data.mean()) if shared else data.reshape(8, 2).mean(1)
+    np.testing.assert_allclose(ends, np.tile(means, (3, 1)).T, rtol=1e-8)
+    np.testing.assert_allclose(pullback(np.tile([1.0, 0, 0], (8, 1)))[0], 0.5, rtol=1e-8)
+
+
+def test_settings_may_be_split_in_shard_map():
+    def ends(setting):
+        bounded = minimize(lambda x: x**2, 9.0, bounds=(setting[0], None)).x
+        return jnp.stack([bounded, trajectory(lambda x: x**2 / 2, 1.0, expgd(setting[0]), 1).x])[
+            None
+        ]
+
+    settings = np.linspace(0.1, 0.8, 8, dtype=np.float32)
+    expected = np.c_[settings, 1 - settings]
+    np.testing.assert_allclose(mapped(ends, "x", out_specs="x")(settings), expected, rtol=1e-6)
+
+
+def test_parameters_split_by_shard_map_are_refused():
+    def solve(x0):
+        return minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "x"), x0).x
+
+    with pytest.raises(ValueError, match="shard_map"):
+        mapped(solve, "x", out_specs="x")(np.ones(8))

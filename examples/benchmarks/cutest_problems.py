@@ -1,6 +1,6 @@
-"""The 75 CUTEst problems on which `auto_expgd` was tuned, from the sif2jax package.
+"""The CUTEst problems used for tuning, from the sif2jax package: 75 without bounds and 40 with.
 
-`cutest_problems.csv` gives each one's size, first value and lowest known value.
+The CSV files beside this one give each problem's size, first value and lowest known value.
 """
 
 import csv
@@ -21,6 +21,7 @@ class Case(NamedTuple):
     x0: np.ndarray
     f_start: float
     f_best: float
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def _export(names: list[str], cache: Path) -> None:
@@ -31,16 +32,23 @@ def _export(names: list[str], cache: Path) -> None:
         x0 = jnp.asarray(problem.y0, float)
         fun = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
         np.save(cache / f"{name}.npy", x0)
+        if getattr(problem, "bounds", None) is not None:
+            sides = [np.broadcast_to(side, x0.shape) for side in problem.bounds]
+            np.save(cache / f"{name}.bounds.npy", np.array(sides, float))
         (cache / f"{name}.bin").write_bytes(jax.export.export(fun)(x0).serialize())
 
     cache.mkdir(parents=True, exist_ok=True)
-    for problem in sif2jax.unconstrained_minimisation_problems:
+    for problem in [
+        *sif2jax.unconstrained_minimisation_problems,
+        *sif2jax.bounded_minimisation_problems,
+    ]:
         if type(problem).__name__ in names:
             export(problem, type(problem).__name__)
 
 
-def load(cache: Path) -> list[Case]:
-    with Path(__file__).with_suffix(".csv").open(encoding="utf-8") as file:
+def load(kind: str, cache: Path) -> list[Case]:
+    """The problems of the set `cutest` or `bounded`."""
+    with Path(__file__).with_name(f"{kind}_problems.csv").open(encoding="utf-8") as file:
         rows = {row["problem"]: row for row in csv.DictReader(file)}
     if missing := [name for name in rows if not (cache / f"{name}.bin").exists()]:
         _export(missing, cache)
@@ -51,12 +59,14 @@ def load(cache: Path) -> list[Case]:
             np.load(cache / f"{name}.npy"),
             float(row["f_start"]),
             float(row["f_best"]),
+            tuple(np.load(cache / f"{name}.bounds.npy")) if kind == "bounded" else None,
         )
         for name, row in rows.items()
     ]
 
 
-def stand_ins() -> list[Case]:
+def stand_ins(kind: str) -> list[Case]:
     """One of the paper's functions, for a quick run without sif2jax."""
     fun, x0 = problems.himmelblau, np.array([1.0, 1.0])
-    return [Case("Himmelblau", jax.value_and_grad(fun), x0, float(fun(x0)), 0.0)]
+    bounds = (np.zeros(2), np.full(2, 3.0)) if kind == "bounded" else None
+    return [Case("Himmelblau", jax.value_and_grad(fun), x0, float(fun(x0)), 0.0, bounds)]

@@ -1,6 +1,9 @@
-"""Time to fit real models on scikit-learn's bundled data, from 1 and 50 starts."""
+"""Time for logistic and softmax fits of 31 to a million parameters, to a gradient norm of 1e-6."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 
 import race
 import timing
@@ -8,36 +11,40 @@ from shared import models, report
 from solvers import METHODS
 
 
+def synthetic(rows: int, features: int, classes: int) -> race.Problem:
+    """A softmax regression on random features whose scales span a factor of 30."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(rows, features)) * np.geomspace(3, 0.1, features) / features**0.5
+    logits = inputs @ rng.normal(size=(features, classes)) + rng.gumbel(size=(rows, classes))
+
+    def loss(w: jax.Array, inputs: jax.Array, labels: jax.Array) -> jax.Array:
+        logits = inputs @ w.reshape(features, classes)
+        entropy = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+        return entropy.mean() + 5e-5 * jnp.sum(w**2)
+
+    size, data = features * classes, (inputs, logits.argmax(1))
+    return race.Problem(f"{size:,} on {rows:,} rows", loss, np.zeros((1, size)), 1e-6, 2_000, data)
+
+
+def real(name: str, count: int) -> race.Problem:
+    fit = getattr(models, name)()
+    return race.Problem(name, fit.loss, fit.starts(count), 1e-6, 2_000, fit.args)
+
+
 def main() -> None:
     options = report.options(__doc__, quick=True)
     jax.config.update("jax_enable_x64", True)
     timing.describe_machine()
-    # The model, the gradient norm to reach, the evaluations allowed, and the starts a sweep uses.
-    cases = [
-        (models.logistic, 1e-6, 5_000, 10),
-        (models.softmax, 1e-6, 1_500, 1),
-        (models.network, 1e-5, 5_000, 5),
-    ]
-    counts, methods = [1, 50], METHODS
     if options.quick:
-        cases, counts = cases[:1], [1]
-        methods = {name: METHODS[name] for name in ["minimize", "optax.lbfgs", "optax.adam"]}
-
-    rows = []
-    figure, axes = report.panels(len(cases), len(counts), sharey="row", squeeze=False)
-    for column, (model, tol, budget, swept) in enumerate(cases):
-        fit = model()
-        for line, count in enumerate(counts):
-            problem = race.Problem(
-                model.__name__, fit.loss, fit.starts(count), tol, budget, fit.args, swept
-            )
-            entrants = {name: m for name, m in methods.items() if count > 1 or not m.sequential}
-            result = race.race(problem, entrants, rounds=1 if options.quick else 9)
-            report.table(result)
-            race.draw(axes[line, column], result)
-            rows += result
+        cases = [synthetic(100, 10, 10)]
+    else:
+        cases = [real(name, count) for name in ["logistic", "softmax"] for count in [1, 50]]
+        shapes = [(100, 10), (1_000, 10), (1_000, 100), (10_000, 100)]
+        cases += [*(synthetic(1_000, *shape) for shape in shapes), synthetic(100, *shapes[-1])]
+    methods = {name: METHODS[name] for name in ["minimize", "optax.lbfgs", "optax.lbfgs, lax.map"]}
+    rows = [row for case in cases for row in race.race(case, methods, 1 if options.quick else 7)]
+    report.table(rows)
     report.save_csv(rows, options.output / "fits.csv")
-    report.save_figure(figure, options.output / "fits.png")
 
 
 if __name__ == "__main__":

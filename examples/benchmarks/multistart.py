@@ -1,6 +1,4 @@
-"""Time to solve the paper's three functions from 50 starts, to a gradient norm of 1e-8."""
-
-import statistics
+"""Time to solve the paper's three functions from 50 to 50,000 starts, to a gradient norm of 1e-8."""
 
 import jax
 
@@ -12,9 +10,12 @@ from solvers import METHODS
 
 def paper_problems(count: int) -> list[race.Problem]:
     return [
-        race.Problem("Rosenbrock", problems.rosenbrock, problems.circle(1, count), 1e-8, 20_000),
-        race.Problem("Himmelblau", problems.himmelblau, problems.circle(10, count), 1e-8, 20_000),
-        race.Problem("softplus", problems.softplus, problems.circle(10, count), 1e-8, 20_000),
+        race.Problem(fun.__name__, fun, problems.circle(radius, count), 1e-8, 1_000)
+        for fun, radius in [
+            (problems.softplus, 10),
+            (problems.himmelblau, 10),
+            (problems.rosenbrock, 1),
+        ]
     ]
 
 
@@ -22,31 +23,19 @@ def main() -> None:
     options = report.options(__doc__, quick=True)
     jax.config.update("jax_enable_x64", True)
     timing.describe_machine()
-    cases = paper_problems(4)[2:] if options.quick else paper_problems(50)
-    races = [race.race(case, METHODS, rounds=1 if options.quick else 15) for case in cases]
-    rows = [row for result in races for row in result]
-    report.table(rows)
-
-    summary = []
-    for results in zip(*races, strict=True):
-        ratios = [row["ratio"] for row in results]
-        summary.append(
-            {
-                "method": results[0]["method"],
-                "time over minimize": statistics.geometric_mean(ratios)
-                if all(ratios)
-                else "failed",
-                "compile_s": statistics.geometric_mean(row["compile_s"] for row in results),
-            }
-        )
-    print("Geometric means:")
-    report.table(summary)
-
+    # With many starts, each JAX peer runs only in the two forms that can be its best.
+    scaled = [name for name in METHODS if name == "minimize" or "map" in name or "batches" in name]
+    rows = []
+    for count in [4] if options.quick else [50, 500, 5_000, 50_000]:
+        names = ["minimize", "Optimistix BFGS", "SciPy L-BFGS-B"] if options.quick else METHODS
+        methods = {name: METHODS[name] for name in (names if count <= 50 else scaled)}
+        for case in paper_problems(count)[: 1 if options.quick else 3]:
+            rows += race.race(
+                case, methods, rounds=1 if options.quick else 15 if count < 1e3 else 3
+            )
     report.save_csv(rows, options.output / "multistart.csv")
-    figure, axes = report.panels(len(races), sharey=True, squeeze=False)
-    for axis, result in zip(axes.flat, races, strict=True):
-        race.draw(axis, result)
-    report.save_figure(figure, options.output / "multistart.png")
+    print("Geometric means over the functions:")
+    report.table(race.summarize(rows))
 
 
 if __name__ == "__main__":

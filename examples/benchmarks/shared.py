@@ -6,7 +6,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import models
+import nist
 import problems
 import report
 
-__all__ = ["models", "problems", "report"]
+__all__ = ["models", "nist", "problems", "report"]

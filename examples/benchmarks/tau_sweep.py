@@ -1,13 +1,15 @@
 """Steps to a gradient norm of 1e-8 as τ runs from 1e-12 to 1/λmax, on a quadratic."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from tqdm import tqdm
 
-from optax_expgd import theory
+from optax_expgd import expgd, minimize, theory
 from shared import problems, report
-from solvers import METHODS
 
 TOL = 1e-8
 EIGENVALUES = np.geomspace(2, 200, 20)
@@ -18,12 +20,36 @@ def quadratic(x: jax.Array) -> jax.Array:
     return problems.quadratic(x, EIGENVALUES)
 
 
+def bold_driver(first_step: jax.Array) -> optax.GradientTransformationExtraArgs:
+    """A relative that the paper names: a tenth longer if the value fell, and half if it rose."""
+
+    def init(x: jax.Array) -> optax.OptState:
+        return jnp.asarray(first_step / 1.1, x.dtype), jnp.asarray(jnp.inf, x.dtype)
+
+    def update(grad: jax.Array, state: Any, x: Any = None, *, value: jax.Array, **_: Any) -> Any:
+        step, last_value = state
+        step *= jnp.where(value <= last_value, 1.1, 0.5)
+        return -step * grad, (step, value)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+OPTIMIZERS = {
+    "expgd": expgd,
+    "optax.sgd": optax.sgd,
+    "optax.adam": optax.adam,
+    "bold driver": bold_driver,
+    "minimize": lambda _: None,
+}
+
+
 def steps(name: str, taus: np.ndarray, budget: int) -> np.ndarray:
     """The steps that a method needs for each τ; NaN where it fails."""
 
     def solve(tau: jax.Array) -> jax.Array:
-        x, evaluations = METHODS[name].solve(quadratic, jnp.asarray(START), TOL, budget, tau)
-        return jnp.where(jnp.linalg.norm(EIGENVALUES * x) <= TOL, evaluations - 1, jnp.nan)
+        optimizer = OPTIMIZERS[name](tau)
+        result = minimize(quadratic, START, optimizer=optimizer, tol=TOL, max_steps=budget)
+        return jnp.where(result.success, result.nit, jnp.nan)
 
     return np.asarray(jax.jit(jax.vmap(solve))(taus))
 
@@ -33,8 +59,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     budget = 20_000 if options.quick else 1_000_000
     taus = np.append(np.logspace(-12, -3, 4 if options.quick else 19), 0.999 / EIGENVALUES[-1])
-    names = ["expgd", "optax.sgd", "optax.adam", "bold driver", "minimize"]
-    columns = {name: steps(name, taus, budget) for name in tqdm(names)}
+    columns = {name: steps(name, taus, budget) for name in tqdm(OPTIMIZERS)}
     rate = theory.convergence_rate(EIGENVALUES[-1], EIGENVALUES[0], taus)
     columns["expgd, predicted"] = np.log(EIGENVALUES[0] * START[0] / TOL) / np.asarray(rate)
 

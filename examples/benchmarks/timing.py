@@ -3,7 +3,6 @@
 import math
 import os
 import platform
-import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -26,14 +25,6 @@ def compile_timed(fun: Callable[..., Any], *args: Any, **jit_options: Any) -> tu
     start = time.perf_counter()
     compiled = jax.jit(fun, **jit_options).lower(*args).compile()
     return compiled, time.perf_counter() - start
-
-
-def loop_kernels(compiled: Any) -> int:
-    """The fusions and copies in the loop bodies of the optimized HLO: the work of one step."""
-    text = compiled.as_text()
-    bodies = set(re.findall(r"body=(%[\w.-]+)", text))
-    blocks = [block for block in text.split("\n\n") if block.partition(" ")[0] in bodies]
-    return sum(len(re.findall(r" (?:fusion|copy)\(", block)) for block in blocks)
 
 
 def seconds(call: Callable[[], Any], repeats: int = 1) -> float:

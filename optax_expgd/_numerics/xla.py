@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from optax_expgd._numerics import program
+from optax_expgd._numerics import program, trees
 
 
 def once(tree: Any) -> Any:
@@ -30,26 +30,37 @@ def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.A
 _PLAIN = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
-    custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
-    floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+    custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2
+    expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack xor""".split()  # noqa: SIM905
 )
-_SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
+SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
     """Whether a loop over this computation is small and plain enough to become a single kernel."""
-    return jax.default_backend() == "cpu" and all(
-        eqn.primitive.name in _PLAIN
-        and all(var.aval.size <= _SMALL for var in [*eqn.invars, *eqn.outvars])
-        for eqn in program.equations(jaxpr)
-    )
+
+    def is_plain(eqn: Any) -> bool:
+        arrays = [var.aval for var in [*eqn.invars, *eqn.outvars]]
+        if eqn.primitive.name == "dot_general" and sum(array.ndim > 1 for array in arrays) > 1:
+            return False  # Products of two matrices go to a library at any size.
+        return eqn.primitive.name in _PLAIN and all(array.size <= SMALL for array in arrays)
+
+    return jax.default_backend() == "cpu" and all(map(is_plain, program.equations(jaxpr)))
 
 
 def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
     """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations."""
-    if jax.__version_info__ >= (0, 12):  # From here on, XLA does it unasked.
+    usable = all(trees.is_numeric(leaf) and leaf.size for leaf in jax.tree.leaves(args))
+    if jax.__version_info__ >= (0, 12) or not usable:  # From 0.12 on, XLA does it unasked.
         return fun(*args)
-    return set_xla_metadata(jax.jit(fun)(*args), xla_cpu_small_call="true", inlineable="false")
+
+    def guarded(*args: Any) -> Any:
+        # XLA aborts on a kernel with an unused argument, so every output depends on them all.
+        leaves = jax.tree.leaves(args)
+        never = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in leaves) > len(leaves)
+        return jax.tree.map(lambda out: jnp.where(never, jnp.zeros_like(out), out), fun(*args))
+
+    return set_xla_metadata(jax.jit(guarded)(*args), xla_cpu_small_call="true", inlineable="false")

@@ -11,6 +11,7 @@ from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
+from optax_expgd._optimizers.minibatch import MinibatchExpGDState
 
 
 def undoes_its_steps(state: optax.OptState) -> bool:
@@ -47,4 +48,6 @@ def restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
     flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
     flags += map(auto.just_restarted, trees.find(AutoExpGDState, after))
     flags += [state.control.rejected for state in trees.find(ExpBFGSState, after)]
+    pairs = zip(*(trees.find(MinibatchExpGDState, s) for s in (before, after)), strict=True)
+    flags += [new.restarts > old.restarts for old, new in pairs]
     return jnp.any(jnp.array(flags, bool))

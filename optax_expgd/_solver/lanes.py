@@ -26,7 +26,7 @@ def solve(driver: Driver, problem: Problem, progress: bool) -> Any:
 def _is_small(driver: Driver, problem: Problem) -> bool:
     return (
         driver.plain
-        and blocks.real_size(problem.x0) <= blocks.FLAT
+        and blocks.real_size(problem.x0) ** 2 <= xla.SMALL
         and not mesh.is_spread(problem)
         and xla.fits_one_kernel(jax.make_jaxpr(problem.objective.evaluate)(problem.x0))
     )

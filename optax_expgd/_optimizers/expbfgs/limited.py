@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from optax_expgd._numerics import blocks, mesh
 from optax_expgd._numerics.blocks import Blocks, each
 
+_SLOW = 100  # After this many pairs, the units are probably wrong.
 _EXACT = jax.lax.Precision.HIGHEST
 
 
@@ -40,7 +41,7 @@ class Limited(NamedTuple):
     changes: Blocks
     diagonal: Blocks
     inverse_r: jax.Array  # A slot that is not in use has zeros in its row and column.
-    slot: jax.Array  # Where the next pair goes.
+    count: jax.Array  # Of all pairs so far. Each takes the slot of the oldest.
 
     @classmethod
     def identity(cls, like: Blocks, memory: int) -> "Limited":
@@ -68,19 +69,24 @@ class Limited(NamedTuple):
         length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
 
+        slot, haste = self.count % len(self.inverse_r), jnp.where(self.count > _SLOW, 0.3, 0)
+        ordinary = 20 / blocks.real_size(s)
+
         def renew(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-            kept = jnp.maximum(1 - s * s / d / length, jnp.finfo(d.dtype).eps)
-            return jnp.where(when, d / (size * kept + d * y * y), d)
+            # Each variable's share of the change, and of the step. They agree if `d` is right.
+            u, v = d * y * y / size, s * s / d / length
+            renewed = d / size / (jnp.maximum(1 - v, jnp.finfo(d.dtype).eps) + u)
+            # That alone needs about as many pairs as there are variables.
+            excess = haste * (u - v) / (u + v + ordinary)
+            return jnp.where(when, renewed * (1 - excess) / (1 + excess), d)
 
         def store(rows: jax.Array, row: jax.Array) -> jax.Array:
-            old = jax.lax.dynamic_index_in_dim(rows, self.slot, keepdims=False)
-            return jax.lax.dynamic_update_index_in_dim(
-                rows, jnp.where(when, row, old), self.slot, 0
-            )
+            old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)
+            return jax.lax.dynamic_update_index_in_dim(rows, jnp.where(when, row, old), slot, 0)
 
         steps, changes = each(store, self.steps, s), each(store, self.changes, y)
         # Dropping the oldest pair leaves the rest of R⁻¹ as it is; the newest adds a column.
-        new = jnp.arange(len(self.inverse_r), dtype=self.slot.dtype) == self.slot
+        new = jnp.arange(len(self.inverse_r), dtype=self.count.dtype) == slot
         kept = jnp.where(new[:, None] | new[None], 0, self.inverse_r)
         column = jnp.where(new, 1, -jnp.sum(kept * _project(steps, y)[None], 1))
         return Limited(
@@ -88,7 +94,7 @@ class Limited(NamedTuple):
             changes,
             each(renew, self.diagonal, s, y),
             jnp.where(when, jnp.where(new[None], column[:, None], kept), self.inverse_r),
-            jnp.where(when, (self.slot + 1) % len(new), self.slot),
+            jnp.where(when, self.count + 1, self.count),
         )
 
     def restart(self, when: jax.Array, diagonal: Blocks) -> "Limited":

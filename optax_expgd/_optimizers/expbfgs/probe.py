@@ -15,11 +15,9 @@ from optax_expgd._numerics import xla
 from optax_expgd._numerics.blocks import Blocks, each, every
 
 # What the probes have shown of the worst variable.
-UNTESTED = 0
-UNDEFINED = 1  # The function is not finite nearby.
-ROUGH = 2  # A kink, a plateau, or a point that is no minimum.
-FLAT = 3  # A minimum lies further off, but the value cannot tell it from here.
-SHARP = 4  # A minimum lies within half the digits.
+UNDEFINED = 0  # The function is not finite nearby.
+ROUGH = 1  # A kink, a plateau, or a point that is no minimum.
+MINIMUM = 2  # One lies within half the digits, or the value cannot tell it from here.
 
 _TURN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
 _MOST = 30
@@ -74,29 +72,27 @@ def review(
         ratio = jnp.where(h == g, 0, jnp.abs(h - g) / jnp.abs(g))
         turned = finite & (ratio >= _TURN)
         flipped = h * uphill(a, g) < 0
-        sharp = (p == 0) | close & (turned | (h == 0) & (g != 0))
-        flat = sharp | flipped & turned & ~rose
+        # Close by, other variables may have moved this entry either way.
+        passed = (p == 0) | close & (turned | (h == 0) & (g != 0)) | flipped & turned & ~rose
         blocked = jnp.abs(x - a) < p / 2
-        done = flat | flipped & rose | blocked | ~finite | (count >= _MOST)
-        sharp, flat, done = xla.once((sharp, flat, done))
+        done = passed | flipped & rose | blocked | ~finite | (count >= _MOST)
+        passed, done = xla.once((passed, done))
         further = p * jnp.where(g == 0, 2 * _TURN, jnp.clip(2 * _TURN / ratio, 2, 1e3))
         # Far away, a steep gradient is more likely a wall than the curvature here.
         steepest = jnp.where(close, 1 / eps, _TURN**2)
         ratio = jnp.where(finite, jnp.clip(ratio, 1, steepest), steepest)
-        unit = jnp.maximum(jnp.abs(a), p)
+        unit = jnp.maximum(jnp.maximum(jnp.abs(a), p), jnp.minimum(w, 1))  # The floor stays.
         inverse = p / unit / (jnp.where(g == 0, jnp.abs(h), ratio * jnp.abs(g)) * unit)
-        known = (inverse > 0) & jnp.isfinite(inverse)
+        known = (inverse > 0) & (inverse < jnp.finfo(p.dtype).max * 1e-8)
         return (
             jnp.where(done, 0, jnp.minimum(further, jnp.finfo(p.dtype).max)),
             jnp.where(known, unit, w),
             jnp.where(known, inverse, 0),
-            sharp | ~done,
-            flat | ~done,
+            passed | ~done,
         )
 
     judged = map(judge, anchor, old, scale, distance, x, new, close)
-    distance, scale, diagonal, sharp, flat = zip(*judged, strict=True)
-    grade = jnp.where(every(lambda f: f, flat), FLAT, ROUGH)
-    grade = jnp.where(finite, jnp.where(every(lambda s: s, sharp), SHARP, grade), UNDEFINED)
+    distance, scale, diagonal, hopeful = zip(*judged, strict=True)
+    grade = jnp.where(finite, jnp.where(every(lambda h: h, hopeful), MINIMUM, ROUGH), UNDEFINED)
     done = every(lambda p: p == 0, distance)
     return Finding(distance, scale, diagonal, grade.astype(jnp.int32), near, done)

@@ -1,7 +1,8 @@
 """The rule of `expbfgs`, on blocks: judge the last trial, learn from it, propose the next.
 
 A cycle descends until its steps come to rest, and then probes. The next cycle restarts from the
-scales that the probes measured, and a cycle that sets no record ends the run.
+scales that the probes measured. A minimum is confirmed by a cycle that finds nothing lower, and a
+cycle that sets no record at all ends the run.
 """
 
 from typing import NamedTuple
@@ -15,11 +16,14 @@ from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import probe
 from optax_expgd._optimizers.expbfgs.state import Control, ExpBFGSState, has_anchor
 
-_FIRST_RADIUS = 0.05  # Relative to 1 + |x|, in scaled variables.
+_FIRST_RADIUS = 0.01  # Relative to 1 + |x|, in scaled variables.
 _GROWTH = 4.0
 _ROUNDING = 4.0  # A change in value of this many times its rounding is no change.
 _PATIENCE = 10  # Steps without a record that end a cycle, plus a fifth of all steps taken.
-_ENOUGH = 1e-12  # A relative step below this ends the first cycle, before rounding would.
+_ENOUGH = 1e-12  # Until a minimum is confirmed, a relative step below this ends a cycle.
+# A restart overstates H by this much. BFGS shrinks it at once in each direction that it tries, so
+# what is left points along a narrow valley, which neither short steps nor probes would find.
+_BOLD = 1e6
 _FAR = 1e15  # A radius beyond this shows that the scale is wrong.
 
 
@@ -56,13 +60,13 @@ def advance(
 
     trying = state.control.trying & ~state.finished
     descending = trying & (state.control.probes == 0)
-    state, good = _judge_step(state, move, descending, precision)
+    state, good, short = _judge_step(state, move, descending, precision)
     # The history stays out of the branches, which would copy it.
     inverse, rest = state.inverse, state._replace(inverse=None)  # type: ignore[arg-type]
     none = mesh.vary(each(jnp.zeros_like, x), mesh.varying_axes(x))
     rest, accepted, restart, diagonal = jax.lax.cond(
         descending,
-        lambda: (_record(rest, move, good, precision), good, ~descending, none),
+        lambda: (_record(rest, move, good, short, precision), good, ~descending, none),
         lambda: _judge_other(rest, move, precision),
     )
     anchor, anchor_grad = trees.where(accepted, *choices)
@@ -113,12 +117,14 @@ def _extent(state: ExpBFGSState) -> jax.Array:
 
 def _judge_step(
     state: ExpBFGSState, move: _Move, when: jax.Array, precision: _Precision
-) -> tuple[ExpBFGSState, jax.Array]:
-    """Grows the radius after a good step and cuts it after a bad one. Says which it was."""
+) -> tuple[ExpBFGSState, jax.Array, jax.Array]:
+    """Grows or cuts the radius. Says whether the step was good, and whether it was short."""
     c, change = state.control, move.change
     s = each(jnp.subtract, move.x, state.anchor)
     gs, sy = dot(state.anchor_grad, s), dot(s, move.y)
     slope = gs + sy  # At the far end.
+    relative = each(lambda s, a, w: s / probe.size(a, w), s, state.anchor, state.scale)
+    short = dot(relative, relative) <= precision.coarse * blocks.real_size(s)  # Half the digits.
     s, y = each(jnp.divide, s, state.scale), each(jnp.multiply, move.y, state.scale)
     length = jnp.sqrt(dot(s, s))
 
@@ -127,7 +133,6 @@ def _judge_step(
     unexplained = (jump > 2 * (jnp.abs(gs) + jnp.abs(slope))) & (
         jump <= 0.01 * jnp.abs(state.anchor_value) + 100 * precision.value * c.initial
     )
-    short = length <= precision.coarse**0.5 * _extent(state)
     rounding = jnp.maximum(0.9 * c.rounding, jnp.where(short & unexplained, jump, 0))
     c = c._replace(rounding=jnp.where(when, rounding, c.rounding))
     level = change <= _blur(state._replace(control=c), precision)
@@ -136,12 +141,13 @@ def _judge_step(
     good = when & move.finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (slope <= -gs))
     good, level = xla.once((good, level))
     steep = good & (slope < 0.9 * gs)
-    parabola = jnp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
-    cut = jnp.where(move.finite & (gs < 0) & (change > gs), parabola, 0.25)
-    reach = jnp.where(good, jnp.maximum(c.reach, _GROWTH * length), cut * jnp.fmin(length, c.reach))
-
     quadratic = jnp.abs(change - gs - sy / 2) <= sy / 2
     learn = when & move.finite & (sy > 0) & (good | quadratic)
+    parabola = jnp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
+    cut = jnp.where(move.finite & (gs < 0) & (change > gs), parabola, 0.25)
+    # A bad step that corrects H needs less of a cut.
+    cut = jnp.where(learn, 0.5, cut)
+    reach = jnp.where(good, jnp.maximum(c.reach, _GROWTH * length), cut * jnp.fmin(length, c.reach))
     grown = jnp.minimum(c.boost, jnp.finfo(c.boost.dtype).max / _GROWTH) * _GROWTH
     boost = jnp.where(steep, grown, jnp.where(when & c.informed, 1, c.boost))
     c = c._replace(
@@ -153,11 +159,11 @@ def _judge_step(
         waited=c.waited + (when & jnp.where(good, short & ~steep, level)).astype(jnp.int32),
     )
     inverse = state.inverse.learn(learn, s, y, sy, ~state.control.informed)
-    return state._replace(inverse=inverse, control=c), good
+    return state._replace(inverse=inverse, control=c), good, short
 
 
 def _record(
-    state: ExpBFGSState, move: _Move, accepted: jax.Array, precision: _Precision
+    state: ExpBFGSState, move: _Move, accepted: jax.Array, short: jax.Array, precision: _Precision
 ) -> ExpBFGSState:
     """Takes note of a new anchor. It is progress if the value or the gradient sets a record."""
     c = state.control
@@ -166,12 +172,13 @@ def _record(
     return state._replace(
         anchor_value=jnp.where(accepted, move.value, state.anchor_value),
         anchor_norm=jnp.where(accepted, move.norm, state.anchor_norm),
-        solved=state.solved & ~lower,
+        solved=state.solved & ~(lower & ~short),
         control=c._replace(
             lowest=jnp.where(lower, move.value, c.lowest),
             least=jnp.where(flatter, move.norm, c.least),
             waited=jnp.where(lower | flatter, 0, c.waited),
             gained=c.gained | lower | flatter,
+            fell=c.fell | lower & ~short,
         ),
     )
 
@@ -190,7 +197,7 @@ def _judge_other(
     # This gives the first direction a length of about 1, in any units of the value.
     unit = 1 / blocks.total(lambda g, w: jnp.abs(g * w), move.grad, state.scale)
     unit = jnp.where(fresh & jnp.isfinite(unit), unit, 0)
-    diagonal = each(lambda entries: jnp.where(probing, entries, unit), diagonal)
+    diagonal = each(lambda entries: jnp.where(probing, _BOLD * entries, unit), diagonal)
     return state, probing & lower | fresh, probing | fresh, diagonal
 
 
@@ -202,8 +209,9 @@ def _new_cycle(state: ExpBFGSState, x: Blocks) -> Control:
         rounding=jnp.zeros_like(c.rounding),
         waited=zero,
         probes=zero,
-        informed=zero > 0,
         gained=zero > 0,
+        fell=zero > 0,
+        informed=zero == 0,
     )
 
 
@@ -214,8 +222,9 @@ def _begin(state: ExpBFGSState, move: _Move) -> ExpBFGSState:
         initial=jnp.abs(move.value),
         lowest=move.value,
         least=move.norm,
-        grade=jnp.full_like(state.control.grade, probe.UNTESTED),
         gained=move.finite,
+        fell=move.finite,
+        informed=~move.finite,
     )
     exact = (move.norm == 0) & ~has_anchor(state)
     return state._replace(
@@ -245,11 +254,13 @@ def _judge_probe(
         probes=c.probes + 1,
     )
     state = state._replace(scale=found.scale, distance=found.distance, control=c)
-    state = _record(state, move, lower, precision)
-    gained = state.control.gained
+    state = _record(state, move, lower, found.near, precision)
+    solved = (c.grade == probe.MINIMUM) & ~state.control.fell
+    # After the first confirmation, one more cycle goes for the digits beyond `_ENOUGH`.
+    unpolished = solved & ~state.solved & (precision.fine < _ENOUGH)
     ended = state._replace(
-        solved=c.grade >= jnp.where(gained, probe.SHARP, probe.FLAT),
-        finished=~gained,
+        solved=solved,
+        finished=~(state.control.gained | unpolished),
         control=_new_cycle(state, state.anchor),
     )
     return trees.where(found.done, ended, state), lower, found.diagonal
@@ -266,10 +277,10 @@ def _propose(
     if box is not None and held is not None:
         d = box.project(a, each(lambda d, held: jnp.where(held, 0, d), d, held))
 
-    full, extent = jnp.sqrt(jax.lax.stop_gradient(dot(d, d))), _extent(state)
+    full = jnp.sqrt(jax.lax.stop_gradient(dot(d, d)))
     t = jnp.minimum(c.boost, c.reach / full)
-    enough = max(precision.fine, _ENOUGH) * extent
-    short = t * full <= jnp.where(c.grade == probe.UNTESTED, enough, precision.fine * extent) / 2
+    enough = jnp.where(state.solved, precision.fine, max(precision.fine, _ENOUGH))
+    short = t * full <= enough * _extent(state) / 2
     rest = short & (c.boost <= 1) | ~(dot(d, scaled) > 0) | ~(t > 0) | (c.reach > _FAR)
     rest |= c.waited >= _PATIENCE + c.steps // 5
     moving = c.trying & ~state.finished
@@ -285,9 +296,7 @@ def _propose(
         if held is not None:
             wanted = each(lambda wanted, held: wanted & ~held, wanted, held)
         first = probe.first(jax.lax.stop_gradient(a), w, wanted, precision.coarse)
-        # Steps that did not die away by themselves may have lost a narrow valley, which no probe
-        # along the axes would find. Then only a restart that gains nothing confirms the minimum.
-        best = jnp.where(full <= 1e4 * enough, probe.SHARP, probe.FLAT).astype(c.grade.dtype)
+        best = jnp.full_like(c.grade, probe.MINIMUM)
         now = state.distance, c.probes, c.grade
         distance, *count = trees.where(moving & (c.probes == 0), (first, c.probes + 1, best), now)
         step = each(lambda p, a, g: jnp.where(moving, p * probe.uphill(a, g), 0), distance, a, g)

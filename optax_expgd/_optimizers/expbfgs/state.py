@@ -10,6 +10,7 @@ from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited
 
+_CHANCE = 2.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
 _SPREAD = 16  # Among many variables, one that is this much above the typical size has other units.
 
 
@@ -27,8 +28,9 @@ class Control(NamedTuple):
     probes: jax.Array  # Which probe is out; 0 while descending.
     grade: jax.Array  # What the last probes showed.
     trying: jax.Array  # Whether the next point is a trial, and not the anchor itself.
-    informed: jax.Array  # Whether this cycle has learned any curvature.
+    informed: jax.Array  # Whether H has any curvature in it yet.
     gained: jax.Array  # Whether this cycle has set any record.
+    fell: jax.Array  # Whether it has found a lower value more than half the digits away.
     rejected: jax.Array  # Whether the last trial was undone.
 
 
@@ -56,14 +58,18 @@ class ExpBFGSState(NamedTuple):
     control: Control
 
 
-def _first_scale(x: Blocks, dense: bool) -> Blocks:
+@jax.jit
+def _first_scale(x: Blocks) -> Blocks:
     sizes = each(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), x)
-    if dense:
+    if blocks.real_size(x) <= blocks.FLAT:
         return each(lambda a: jnp.where(a > 0, a, 1), sizes)
     # Among many variables some are small by chance, and a scale that is too small does more harm.
-    logs = total(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes)
-    typical = jnp.exp(logs / jnp.maximum(total(jnp.sign, sizes), 1))
-    return each(lambda a: jnp.maximum(a / _SPREAD, typical), sizes)
+    # So sizes are believed only as far as they differ more than random numbers would.
+    count = jnp.maximum(total(jnp.sign, sizes), 1)
+    mean = total(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes) / count
+    logs = each(lambda a: jnp.where(a > 0, jnp.log(a) - mean, 0), sizes)
+    belief = jnp.maximum(0, 1 - _CHANCE * count / jnp.maximum(blocks.dot(logs, logs), 1))
+    return each(lambda a, log: jnp.maximum(a / _SPREAD, jnp.exp(mean + belief * log)), sizes, logs)
 
 
 def start(x: Blocks, memory: int) -> ExpBFGSState:
@@ -78,11 +84,11 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
         solved=no,
         finished=no,
         anchor_grad=each(jnp.zeros_like, x),
-        scale=_first_scale(jax.lax.stop_gradient(x), dense),
+        scale=_first_scale(jax.lax.stop_gradient(x)),
         mattered=each(lambda a: jnp.zeros_like(a, bool), x),
         distance=each(jnp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(*[zero] * 6, *[count] * 4, *[no] * 4),
+        control=Control(*[zero] * 6, *[count] * 4, *[no] * 5),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 

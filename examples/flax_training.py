@@ -1,0 +1,58 @@
+"""Trains a Flax network on minibatches of the digits, from a rate a million times too small."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from flax import nnx
+from sklearn.datasets import load_digits
+
+import report
+from optax_expgd import minibatch_expgd
+
+STEPS, BATCH, RATE = 3_000, 32, 1e-8
+
+
+def train(optimizer: optax.GradientTransformation) -> tuple[jax.Array, Any]:
+    """The loss on all rows after each step, and the scale if there is one."""
+    images, labels = map(jax.numpy.asarray, load_digits(return_X_y=True))
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(64, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 10, rngs=rngs))
+    graph, params = nnx.split(model)
+
+    def loss(params: Any, rows: Any) -> jax.Array:
+        logits = nnx.merge(graph, params)(images[rows] / 16)
+        entropy = optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows])
+        return entropy.mean() + 5e-5 * optax.tree.vdot(params, params)
+
+    def step(carry: Any, rows: jax.Array) -> Any:
+        params, state = carry
+        value, grads = jax.value_and_grad(loss)(params, rows)
+        updates, state = optimizer.update(grads, state, params, value=value)
+        params = optax.apply_updates(params, updates)
+        return (params, state), (loss(params, slice(None)), getattr(state, "scale", None))
+
+    batches = jax.random.randint(jax.random.key(0), (STEPS, BATCH), 0, len(labels))
+    return jax.lax.scan(step, (params, optimizer.init(params)), batches)[1]
+
+
+def main() -> None:
+    output = report.options(__doc__).output
+    ours, scales = train(minibatch_expgd(optax.adam(RATE)))
+    losses = {f"minibatch_expgd(adam({RATE:g}))": ours, "adam(0.01)": train(optax.adam(1e-2))[0]}
+    report.table([{"optimizer": name, "final loss": loss[-1]} for name, loss in losses.items()])
+
+    figure, (left, right) = report.panels(2)
+    for name, loss in losses.items():
+        left.semilogy(loss, lw=0.8, label=name)
+    left.set(xlabel="step", ylabel="loss on all rows", title="Digits")
+    left.legend()
+    right.semilogy(RATE * np.asarray(scales))
+    right.axhline(1e-2, color="C1", lw=0.8)
+    right.set(xlabel="step", ylabel="base rate times state.scale", title="The rate found")
+    report.save_figure(figure, output / "flax_training.png")
+
+
+if __name__ == "__main__":
+    main()

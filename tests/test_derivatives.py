@@ -1,0 +1,166 @@
+"""Derivatives of the solution, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import optax
+import pytest
+
+from helpers import valley, without_second_derivative
+from nist import REGRESSIONS
+from optax_expgd import auto_expgd, minimize
+
+
+@pytest.mark.parametrize(("start", "optimizer"), [(4.0, None), (-30.0, None), (1.0, auto_expgd())])
+def test_every_mode_and_order(x64, start, optimizer):
+    def solve(a):  # The minimum is at a², and its value is sin a.
+        def fun(x, b):
+            return jnp.cosh(x - a * b) - 1 + jnp.sin(b), a * x
+
+        result = minimize(fun, start, (a,), has_aux=True, optimizer=optimizer)
+        return jnp.stack([result.x, result.fun, result.aux])
+
+    found = jax.jit(lambda a: [d(solve)(a) for d in (jax.jacrev, jax.hessian)])(2.0)
+    np.testing.assert_allclose(found, [[4, np.cos(2), 12], [2, -np.sin(2), 12]], rtol=1e-7)
+
+
+def test_active_bounds_in_each_lane(x64):
+    def solve(p):
+        centre, lower = p
+
+        def fun(x):
+            return (x[0] - centre) ** 2 + (x[1] - x[0]) ** 2 + x[1] ** 2
+
+        result = minimize(fun, [9, 9], bounds=(jnp.array([lower, -jnp.inf]), None))
+        return jnp.append(result.x, result.fun)
+
+    free, held = jax.jit(jax.vmap(jax.jacfwd(solve)))(jnp.array([[3.0, 0.0], [3.0, 5.0]]))
+    np.testing.assert_allclose(free, [[2 / 3, 0], [1 / 3, 0], [2, 0]], atol=1e-9)
+    np.testing.assert_allclose(held, [[0, 1], [0, 1 / 2], [-4, 9]], atol=1e-9)
+
+
+def test_one_solve_inside_another(x64):
+    def outer(target):
+        def miss(a):
+            return (minimize(lambda x: jnp.exp(x) - a * x, 0.0).x - target) ** 2
+
+        return minimize(miss, 1.0, bounds=(1e-3, None)).x
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(outer))(0.5), np.exp(0.5), rtol=1e-8)
+
+
+def test_a_tree_with_complex_leaves():
+    def solve(a):
+        def fun(p):
+            return jnp.abs(p["z"] - 1j * a) ** 2 + (p["x"] - p["z"].imag) ** 2 + p["x"] ** 2
+
+        x = minimize(fun, {"z": 1 + 0j, "x": 1}).x
+        return jnp.stack([x["z"].real, x["z"].imag, x["x"]])
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(solve))(3.0), [0, 2 / 3, 1 / 3], atol=1e-6)
+
+
+def test_a_badly_scaled_fit_matches_mpmath(x64):
+    fit = REGRESSIONS["Misra1a"]
+
+    def exact(shift):
+        def gradient(b, rate):
+            rows = [(mpmath.exp(-rate * x), x, y) for x, y in zip(fit.x, fit.y, strict=True)]
+            rows = [(e, x, b * (1 - e) - y - shift) for e, x, y in rows]
+            return sum(r * (1 - e) for e, _, r in rows), sum(r * x * e for e, x, r in rows)
+
+        return mpmath.findroot(gradient, tuple(fit.certified))
+
+    def solve(shift):
+        return minimize(lambda b: jnp.sum((fit.residuals(b) - shift) ** 2), fit.starts[0]).x
+
+    with mpmath.workdps(50):
+        step = mpmath.mpf(10) ** -15
+        expected = [float(entry) for entry in (exact(step) - exact(-step)) / (2 * step)]
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(0.0), expected, rtol=1e-8)
+
+
+def test_20_000_badly_scaled_variables_need_no_matrix(x64):
+    units = 10 ** np.random.default_rng(0).uniform(-3, 3, 20_000)
+
+    def total(target, ridge):
+        def fun(x):
+            u = x / units
+            return ridge * jnp.sum((u - target) ** 2) + jnp.sum((u - jnp.roll(u, 1)) ** 2)
+
+        return jnp.sum(minimize(fun, units * (1 + target), max_steps=5_000).x / units * target)
+
+    # A wave is an eigenvector of the smoothing, which shrinks it by a known factor.
+    wave = np.cos(np.pi * np.arange(20_000) / 2) / 2
+    compiled = jax.jit(jax.grad(total)).lower(wave, 1.0).compile()
+    np.testing.assert_allclose(compiled(wave, 1.0), 2 * wave / 3, atol=1e-8)
+    assert compiled.memory_analysis().temp_size_in_bytes < 100 * 8 * 20_000
+
+
+@pytest.mark.parametrize("size", [2, 600])
+def test_a_singular_hessian_is_nan_in_its_own_lane(x64, size):
+    def solve(a, weight):
+        def fun(x):  # With no weight, the minima form a hyperbola.
+            return (x[0] * x[1] - a) ** 2 + weight * (x[0] - 1) ** 2 + jnp.sum((x[2:] - 1) ** 2)
+
+        result = minimize(fun, np.full(size, 2.0), tol=1e-7)
+        return jnp.stack([result.x[1], result.fun])
+
+    found = jax.jit(jax.vmap(jax.jacrev(solve), (None, 0)))(3.0, jnp.array([1.0, 0.0]))
+    np.testing.assert_allclose(found, [[1, 0], [np.nan, 0]], atol=1e-6)
+
+
+def test_failed_runs_are_nan_and_can_be_masked():
+    def solve(a, slope):
+        result = minimize(lambda x: (x - a) ** 2 + slope * jnp.abs(x - 0.3), 5.0, tol=1e-4)
+        return result.x + result.fun, result.success
+
+    def masked(a):
+        values, success = jax.vmap(solve, (None, 0))(a, slopes)
+        return jnp.sum(jnp.where(success, values, 0))
+
+    slopes = jnp.array([0, 10, jnp.nan])  # Solved, stalled at the kink, and not finite.
+    lanes, _ = jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True), (None, 0)))(1.0, slopes)
+    np.testing.assert_allclose(lanes, [1, np.nan, np.nan], atol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.grad(masked))(1.0), 1, atol=1e-3)
+
+
+def test_a_tolerance_out_of_reach_keeps_its_derivative():
+    def solve(a):
+        result = minimize(
+            lambda x: jnp.sum(jnp.exp(x) - a * x * 1.1 ** jnp.arange(9)), np.ones(9), tol=0
+        )
+        return result.x[0], result.success
+
+    slope, success = jax.jit(jax.grad(solve, has_aux=True))(2.0)
+    assert not success
+    np.testing.assert_allclose(slope, 1 / 2, rtol=1e-5)
+
+
+def test_a_run_cut_short_applies_the_formula_where_it_stands():
+    def solve(a):
+        def fun(x):  # The last variable is on a straight slope, with no curvature to go by.
+            return valley(x[:2] - a) + optax.huber_loss(x[2] - 100 * a)
+
+        return minimize(fun, [-1.2, 1, 0], max_steps=3).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(1.0), [1, 1, 0], atol=1e-3)
+
+
+def test_the_value_needs_no_solve_and_a_plain_call_no_derivative():
+    def solve(a):
+        return minimize(lambda x: without_second_derivative(x, a) + x**2, 0.0)
+
+    np.testing.assert_allclose(jax.grad(lambda a: solve(a).fun)(3.0), 3, rtol=1e-5)
+    assert np.isnan(jax.grad(lambda a: solve(a).x)(3.0))
+
+    def solves(fun):
+        def smooth(a):
+            return minimize(lambda x: jnp.sum(jnp.cosh(x - a) + x), [0, 0])
+
+        return "eigh" in jax.jit(lambda a: fun(smooth, a)).lower(1.0).as_text(debug_info=True)
+
+    assert not solves(lambda solve, a: solve(a))
+    assert not solves(lambda solve, a: jax.grad(lambda a: solve(a).fun)(a))
+    assert solves(lambda solve, a: jax.grad(lambda a: solve(a).x[0])(a))
