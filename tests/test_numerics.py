@@ -117,7 +117,7 @@ def test_map_params_leaves_the_scalars_alone(optimizer):
         assert isinstance(new, str) == (leaf.shape == (3,))
 
 
-@full_batch_optimizers
+@both_optimizers
 def test_stays_converged_for_200_000_steps(optimizer):
     def run(x0):
         return trajectory(problems.himmelblau, x0, optimizer, 202_000, keep_iterates=False)
@@ -125,7 +125,7 @@ def test_stays_converged_for_200_000_steps(optimizer):
     assert jax.vmap(run)(problems.circle(5, 4)).values[:, 2_000:].max() < 1e-8
 
 
-@full_batch_optimizers
+@both_optimizers
 def test_stays_at_a_minimum_whose_gradient_underflows(optimizer):
     run = trajectory(problems.rosenbrock, [-0.6, 0.8], optimizer, 210_000)
     assert abs(run.iterates[10_000:]).max() < 1e-15

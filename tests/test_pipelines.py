@@ -121,7 +121,7 @@ def test_partition(optimizer):
 def test_apply_if_finite_skips_a_bad_step(optimizer):
     guarded = optax.apply_if_finite(optimizer, 3)
     params, state = descend(bowl, start(), guarded, 5, ["value"])
-    updates, after = guarded.update(optax.tree.full_like(params, jnp.nan), state, params)
+    updates, after = guarded.update(optax.tree.full_like(params, jnp.nan), state, params, value=1.0)
     assert optax.tree.norm(updates) == 0
     chex.assert_trees_all_equal(after.inner_state, state.inner_state)
     assert bowl(descend(bowl, params, guarded, 1_000, ["value"], after)[0]) < 1e-9

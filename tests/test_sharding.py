@@ -174,7 +174,7 @@ def test_starts_in_shard_map_never_wait_for_each_other(x64):
 def test_only_the_data_are_split_in_shard_map(x64, shared):
     def fits(rows):
         def fun(x):
-            value = jnp.mean((x - rows) ** 2)
+            value = jnp.mean(np.ones(2) * (x - rows) ** 2)
             return jax.lax.pmean(value, "x") if shared else value
 
         ends = [minimize(fun, 0.0, optimizer=o).x for o in (None, expgd(0.1))]

@@ -1,4 +1,4 @@
-"""Time to solve the paper's three functions from 50 to 50,000 starts, to a gradient norm of 1e-8."""
+"""Time for the paper's three functions from 50 to 50,000 starts, to a gradient norm of 1e-8."""
 
 import jax
 

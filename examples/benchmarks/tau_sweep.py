@@ -26,10 +26,10 @@ def bold_driver(first_step: jax.Array) -> optax.GradientTransformationExtraArgs:
     def init(x: jax.Array) -> optax.OptState:
         return jnp.asarray(first_step / 1.1, x.dtype), jnp.asarray(jnp.inf, x.dtype)
 
-    def update(grad: jax.Array, state: Any, x: Any = None, *, value: jax.Array, **_: Any) -> Any:
+    def update(g: jax.Array, state: Any, x: Any = None, *, value: jax.Array, **_: Any) -> Any:
         step, last_value = state
         step *= jnp.where(value <= last_value, 1.1, 0.5)
-        return -step * grad, (step, value)
+        return -step * g, (step, value)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

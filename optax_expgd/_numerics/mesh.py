@@ -49,6 +49,15 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def unvary(leaf: jax.Array, axes: frozenset[Any]) -> jax.Array:
+    """Undoes `vary`: of a leaf that in fact differs along `axes` only, it declares so."""
+    extra = tuple(varying_axes(leaf) - axes)
+    if not extra:
+        return leaf
+    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return (jax.lax.pmean if inexact else jax.lax.pmax)(leaf, extra).astype(leaf.dtype)
+
+
 def explicit_sharding(leaf: Any) -> Any:
     """The sharding in the type of `leaf`; None unless it is split along an explicit axis."""
     sharding = jax.typeof(leaf).sharding

@@ -91,7 +91,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     try:
         right = _jvp(residual, primals[:2], tangents[:2])
-        change = _solve(space, objective, limits, trust, right)
+        change = _solve(_System(objective, limits, x, trust), right)
     except curvature.NOT_DIFFERENTIABLE:
         # The value's derivative may still be wanted, so this cannot be an error.
         moving = [t for t in jax.tree.leaves(tangents[:2]) if not _is_zero(t)]
@@ -103,37 +103,62 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _solve(
-    space: _Space, objective: Objective, limits: Box | None, trust: Trust, right: jax.Array
-) -> jax.Array:
-    def hessian_at(x: jax.Array) -> tuple[jax.Array, hessian_solve.Product]:
+class _System(NamedTuple):
+    """The Hessian of the free variables at `x`, and the identity for those that are held."""
+
+    objective: Objective
+    limits: Box | None
+    x: chex.ArrayTree
+    trust: Trust
+
+    def linearize(self, space: _Space, at: jax.Array) -> tuple[jax.Array, hessian_solve.Product]:
         # Reverse mode twice also works for functions that have only a custom VJP.
-        grad, pullback = jax.vjp(lambda x: space.grad(objective, x), x)
+        grad, pullback = jax.vjp(lambda x: space.grad(self.objective, x), at)
 
         def product(v: jax.Array) -> jax.Array:
             return jnp.where(space.held, v, pullback(jnp.where(space.held, 0, v))[0])
 
         return jnp.where(space.held, 0, grad), product
 
-    grad, product = hessian_at(space.x)
+    def times(self, vector: jax.Array) -> jax.Array:
+        space = _Space(self.objective, self.limits, self.x)
+        return self.linearize(space, space.x)[1](vector)
 
-    def solve(product: hessian_solve.Product, right: jax.Array) -> jax.Array:
+    def solve(self, right: jax.Array) -> jax.Array:
+        space = _Space(self.objective, self.limits, self.x)
+        grad, product = self.linearize(space, space.x)
         inverse = hessian_solve.invert(product, space.x)
         change, solved = inverse.apply(right)
         # Beside a curve of minima, the least curvature is only as far from 0 as x is from it.
         closer = space.x - inverse.apply(grad)[0]
-        closer = closer if limits is None else space.box(limits).clip(closer)
-        products = product, hessian_at(closer)[1]
+        closer = closer if self.limits is None else space.box(self.limits).clip(closer)
+        products = product, self.linearize(space, closer)[1]
         here, there = (jnp.sum(inverse.softest * p(inverse.softest)) for p in products)
         regular = solved & inverse.regular & (jnp.abs(there - here) <= _STEADY * here)
-        return jnp.where(trust.minimum & regular | trust.cut_short, change, jnp.nan)
+        return jnp.where(self.trust.minimum & regular | self.trust.cut_short, change, jnp.nan)
 
-    def solve_back(product: hessian_solve.Product, right: jax.Array) -> jax.Array:
+    def solve_back(self, right: jax.Array) -> jax.Array:
         # A lane that the caller has masked out must not spoil the gradient of shared data.
-        return jnp.where(jnp.all(right == 0), 0, solve(product, right))
+        return jnp.where(jnp.all(right == 0), 0, self.solve(right))
 
-    right = mesh.vary(right, mesh.varying_axes(space.x))
-    return jax.lax.custom_linear_solve(product, right, solve, solve_back, symmetric=True)
+
+def _solve(system: _System, right: jax.Array) -> jax.Array:
+    # Inside `shard_map`, JAX's linear solve needs all that it reads to vary along the same axes.
+    axes, own = mesh.varying_axes(system), mesh.varying_axes(system.x)
+    uniform = mesh.vary(system, axes)
+
+    def call(method: Any, vector: jax.Array) -> jax.Array:
+        restored = jax.tree.map(lambda a, b: mesh.unvary(a, mesh.varying_axes(b)), uniform, system)
+        return mesh.vary(method(restored, mesh.unvary(vector, own)), axes)
+
+    change = jax.lax.custom_linear_solve(
+        lambda vector: call(_System.times, vector),
+        mesh.vary(right, axes),
+        lambda _, right: call(_System.solve, right),
+        lambda _, right: call(_System.solve_back, right),
+        symmetric=True,
+    )
+    return mesh.unvary(change, own)
 
 
 @jax.custom_jvp

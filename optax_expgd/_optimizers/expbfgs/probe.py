@@ -20,7 +20,8 @@ ROUGH = 1  # A kink, a plateau, or a point that is no minimum.
 MINIMUM = 2  # One lies within half the digits, or the value cannot tell it from here.
 
 _TURN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
-_MOST = 30
+_WALL = 1e4  # No probe overshoots a parabola by this much, so it has come from a plateau.
+_FEW, _MOST = 8, 30  # Probes that a smooth minimum may need, and those of any search.
 _ABOUT_ZERO = 1e-4
 
 
@@ -56,6 +57,7 @@ def review(
     distance: Blocks,
     x: Blocks,
     new: Blocks,
+    on_bound: Blocks,
     *,
     finite: jax.Array,
     rose: jax.Array,
@@ -68,14 +70,18 @@ def review(
     rose &= ~near
 
     def judge(*entries: jax.Array) -> tuple[jax.Array, ...]:
-        a, g, w, p, x, h, close = entries
+        a, g, w, p, x, h, on, close = entries
         ratio = jnp.where(h == g, 0, jnp.abs(h - g) / jnp.abs(g))
         turned = finite & (ratio >= _TURN)
         flipped = h * uphill(a, g) < 0
-        # Close by, other variables may have moved this entry either way.
-        passed = (p == 0) | close & (turned | (h == 0) & (g != 0)) | flipped & turned & ~rose
+        wall = rose & (ratio > _WALL)
+        # Close by, other variables may have moved this entry either way. If a bound is any lower
+        # than the anchor, the caller sees that.
+        passed = close & (turned | (h == 0) & (g != 0)) | (flipped & turned | on & finite) & ~wall
+        passed |= p == 0
         blocked = jnp.abs(x - a) < p / 2
-        done = passed | flipped & rose | blocked | ~finite | (count >= _MOST)
+        kink = rose & (count > _FEW)
+        done = passed | flipped & (wall | kink) | blocked | ~finite | (count >= _MOST)
         passed, done = xla.once((passed, done))
         further = p * jnp.where(g == 0, 2 * _TURN, jnp.clip(2 * _TURN / ratio, 2, 1e3))
         # Far away, a steep gradient is more likely a wall than the curvature here.
@@ -91,7 +97,7 @@ def review(
             passed | ~done,
         )
 
-    judged = map(judge, anchor, old, scale, distance, x, new, close)
+    judged = map(judge, anchor, old, scale, distance, x, new, on_bound, close)
     distance, scale, diagonal, hopeful = zip(*judged, strict=True)
     grade = jnp.where(finite, jnp.where(every(lambda h: h, hopeful), MINIMUM, ROUGH), UNDEFINED)
     done = every(lambda p: p == 0, distance)

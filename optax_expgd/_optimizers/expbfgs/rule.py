@@ -43,6 +43,7 @@ class _Move(NamedTuple):
     finite: jax.Array
     y: Blocks  # The change of the gradient.
     change: jax.Array  # The change of the value.
+    on_bound: Blocks
 
 
 def advance(
@@ -91,11 +92,12 @@ def _measure(
     state: ExpBFGSState, x: Blocks, value: jax.Array, grad: Blocks, own: Blocks, box: Box | None
 ) -> _Move:
     y = each(jnp.subtract, grad, state.anchor_grad)
+    on = each(lambda x: jnp.zeros_like(x, bool), x) if box is None else box.on(x)
     if box is not None:
         # A variable that stayed on its bound says nothing of the curvature among the others.
-        y = each(lambda y, x, a, on: jnp.where((x == a) & on, 0, y), y, x, state.anchor, box.on(x))
+        y = each(lambda y, x, a, on: jnp.where((x == a) & on, 0, y), y, x, state.anchor, on)
     finite = jnp.isfinite(value) & jnp.isfinite(blocks.total(jnp.abs, own))
-    return _Move(x, value, own, blocks.length(own), finite, y, value - state.anchor_value)
+    return _Move(x, value, own, blocks.length(own), finite, y, value - state.anchor_value, on)
 
 
 def _is_anchor(state: ExpBFGSState, move: _Move) -> jax.Array:
@@ -240,8 +242,9 @@ def _judge_probe(
     found = probe.review(
         *(state.anchor, state.anchor_grad, state.scale, state.distance, move.x),
         each(jnp.add, state.anchor_grad, move.y),
+        move.on_bound,
         finite=move.finite,
-        rose=move.change > 64 * blur,
+        rose=move.change > blur / precision.value**0.5,  # In half the digits of the value.
         count=c.probes,
         eps=precision.coarse,
     )
@@ -255,13 +258,15 @@ def _judge_probe(
     )
     state = state._replace(scale=found.scale, distance=found.distance, control=c)
     state = _record(state, move, lower, found.near, precision)
-    solved = (c.grade == probe.MINIMUM) & ~state.control.fell
+    # Among many variables one may fail by chance, so the probes before this cycle count too.
+    passed = c.grade == probe.MINIMUM
+    solved = (passed | c.vouched) & ~state.control.fell
     # After the first confirmation, one more cycle goes for the digits beyond `_ENOUGH`.
     unpolished = solved & ~state.solved & (precision.fine < _ENOUGH)
     ended = state._replace(
         solved=solved,
         finished=~(state.control.gained | unpolished),
-        control=_new_cycle(state, state.anchor),
+        control=_new_cycle(state, state.anchor)._replace(vouched=passed),
     )
     return trees.where(found.done, ended, state), lower, found.diagonal
 

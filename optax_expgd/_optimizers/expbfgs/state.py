@@ -31,6 +31,7 @@ class Control(NamedTuple):
     informed: jax.Array  # Whether H has any curvature in it yet.
     gained: jax.Array  # Whether this cycle has set any record.
     fell: jax.Array  # Whether it has found a lower value more than half the digits away.
+    vouched: jax.Array  # Whether the probes before this cycle showed a minimum.
     rejected: jax.Array  # Whether the last trial was undone.
 
 
@@ -88,7 +89,7 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
         mattered=each(lambda a: jnp.zeros_like(a, bool), x),
         distance=each(jnp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(*[zero] * 6, *[count] * 4, *[no] * 5),
+        control=Control(*[zero] * 6, *[count] * 4, *[no] * 6),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 

@@ -49,7 +49,7 @@ class ExpBFGS:
         **extra_args: Any,
     ) -> tuple[optax.Updates, ExpBFGSState]:
         del extra_args
-        if params is None:
+        if params is None and updates is not None:
             raise ValueError("`expbfgs` needs `params`: call `update(grad, state, params, ...)`.")
         if value is None:
             raise ValueError("`expbfgs` needs `value`: pass the loss as `update(..., value=loss)`.")
