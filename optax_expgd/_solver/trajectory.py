@@ -31,8 +31,8 @@ class Trajectory(NamedTuple):
         aux: The n + 1 auxiliary outputs; None without `has_aux`.
         step_sizes: For each of the n steps, the norm of the update over that of the gradient,
             or 0 where the gradient is zero. For `expgd` this is τ·e^(rk).
-        restarts: Whether each of the n steps was a restart. The first step never is, and
-            neither is a step of an optimizer from outside this package.
+        restarts: Whether each of the n steps was a restart, or for `expbfgs` undid a trial. The
+            first never is, and neither is a step of an optimizer from outside this package.
     """
 
     x: chex.ArrayTree
@@ -56,7 +56,7 @@ def trajectory(
     keep_iterates: bool = True,
     progress: bool = False,
 ) -> Trajectory:
-    """Runs any Optax optimizer for `num_steps` steps in one `lax.scan`, and records them.
+    """Runs an Optax optimizer for `num_steps` steps in one `lax.scan`, and records them.
 
     It works under `jit`, `vmap` and `grad`. Unlike `minimize` it never steps in, so a run that
     diverges is recorded as it happens.
