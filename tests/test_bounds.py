@@ -54,6 +54,18 @@ def test_the_forms_of_bounds(bounds, expected):
     np.testing.assert_allclose(result.x, expected, atol=np.finfo(np.float32).eps)
 
 
+def test_scipy_bounds_on_a_tuple_of_numbers():
+    result = minimize(bowl, (0, 0), bounds=scipy.optimize.Bounds([2, -9], [9, 0.5]))
+    np.testing.assert_array_equal(result.x, [2, 0.5])
+
+
+def test_a_traced_bound_is_rounded_inwards_and_keeps_its_derivative():
+    def solve(lower):
+        return minimize(jnp.square, jnp.float16(1), bounds=(lower, None)).x.astype(float)
+
+    assert jax.value_and_grad(solve)(0.1) == (np.nextafter(np.float16(0.1), np.float16(1)), 1)
+
+
 def test_a_prefix_and_the_bounds_of_the_optimizer_both_hold():
     start = {"a": (np.zeros(2), 0), "b": np.full((2, 2), 3), "z": 0j}
     lower, upper = {"a": None, "b": np.array([0, 2]), "z": None}, {"a": (0.5, 7), "b": 9, "z": None}

@@ -222,7 +222,7 @@ def test_strict_promotion():
         np.testing.assert_allclose(solve(2.0, expgd(0.1)), 4, rtol=1e-4)
         assert trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1] < 1
         assert theory.predict(rosenbrock, [0, 0], 1e-3).in_range
-        assert theory.restart_density(200, 2, 1e-3, 0.1) > 0
+        assert theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1) > 0
 
 
 def test_a_batch_resumes_under_vmap():

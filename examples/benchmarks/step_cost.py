@@ -17,9 +17,7 @@ OPTIMIZERS = {
     "optax.sgd": optax.sgd(1e-3),
     "expgd": optax_expgd.expgd(1e-3),
     "auto_expgd": optax_expgd.auto_expgd(),
-    "Nesterov": optax.sgd(1e-3, 0.9, nesterov=True),
     "optax.adam": optax.adam(1e-3),
-    "DoG": optax.contrib.dog(),
 }
 # Leaves and vmap lanes, which share the parameters evenly.
 LAYOUTS = {"1 leaf": (1, 1), "200 leaves": (200, 1), "vmap, 100 lanes": (1, 100)}
@@ -72,22 +70,10 @@ def measure(size: int, layout: str, rounds: int) -> list[dict[str, Any]]:
 def main() -> None:
     options = report.options(__doc__, quick=True)
     timing.describe_machine()
-    sizes = [10**power for power in range(3, 4 if options.quick else 9)]
-    layouts = list(LAYOUTS)[::2] if options.quick else list(LAYOUTS)
-    cases = [(size, layout) for layout in layouts for size in sizes]
+    cases = [(10**3, "1 leaf"), *([] if options.quick else [(10**7, name) for name in LAYOUTS])]
     rows = [row for case in tqdm(cases) for row in measure(*case, 1 if options.quick else 21)]
     report.table(rows)
     report.save_csv(rows, options.output / "step_cost.csv")
-
-    figure, axes = report.panels(len(layouts), sharey=True)
-    for axis, layout in zip(axes, layouts, strict=True):
-        for name in OPTIMIZERS:
-            ratios = [r["ratio"] for r in rows if (r["layout"], r["method"]) == (layout, name)]
-            axis.semilogx(sizes, ratios, "o-", label=name)
-        axis.set(title=layout, xlabel="parameters")
-    axes[0].set(ylabel="time over optax.sgd", ylim=0)
-    axes[0].legend()
-    report.save_figure(figure, options.output / "step_cost.png")
 
 
 if __name__ == "__main__":

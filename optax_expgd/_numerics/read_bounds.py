@@ -68,6 +68,9 @@ def read(bounds: tuple[Any, Any], params: chex.ArrayTree, name: str) -> Box:
 def _spread(side: Any, node: Any, name: str) -> list[Any]:
     """One bound for each leaf of `node`, from a prefix of it."""
     count = len(jax.tree.leaves(node))
+    numbers = type(node) is tuple and all(getattr(item, "ndim", None) == 0 for item in node)
+    if numbers and getattr(side, "shape", None) == (count,):
+        side = list(side)  # SciPy's users write a vector as a tuple of numbers.
     if count == 0 or side is None or jax.tree_util.all_leaves([side]):
         return [side] * count
     if jax.tree_util.all_leaves([node]):
@@ -126,7 +129,7 @@ def _inward(side: Any, dtype: np.dtype, sign: int) -> Any:
     if checks.is_traced(side) and jnp.result_type(side) == dtype:
         return side.astype(dtype)
     xp: Any = jnp if checks.is_traced(side) else np
-    exact = jax.lax.stop_gradient(side) if xp is jnp else np.asarray(side)
+    exact = jnp.asarray(jax.lax.stop_gradient(side)) if xp is jnp else np.asarray(side)
     exact = exact.astype(xp.result_type(float))
     with np.errstate(all="ignore"):
         near = exact.astype(dtype)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import checks
+from optax_expgd._numerics import checks, trees
 
 
+@trees.mixing_dtypes
 def reals(**named: Any) -> list[Any]:
     """The arguments in one float dtype. Concrete ones become NumPy, to stay so under `jit`."""
     values = []
