@@ -18,6 +18,9 @@ PLAIN = {
 OPTIMIZERS = PLAIN | {"expbfgs": expbfgs(), "minibatch": minibatch_expgd(optax.sgd(1e-4))}
 
 
+OLD_JAX = jax.__version_info__ < (0, 10)
+
+
 def for_optimizers(*names):
     return pytest.mark.parametrize("optimizer", [OPTIMIZERS[name] for name in names], ids=names)
 

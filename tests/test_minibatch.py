@@ -26,10 +26,12 @@ def noise(count):
     return np.random.default_rng(0).normal(size=count)
 
 
-@pytest.mark.parametrize("task", [training_tasks.digits, training_tasks.friedman])
-def test_any_small_rate_does_about_as_well_as_the_best(task):
-    adam = trainer(task(), 32, lambda rate, _: optax.adam(rate), 3_000)
-    ours = trainer(task(), 32, lambda rate, _: minibatch_expgd(optax.adam(rate)), 3_000)
+@pytest.mark.parametrize(
+    ("task", "batch"), [(training_tasks.friedman, 32), (training_tasks.wine, 256)]
+)
+def test_any_small_rate_does_about_as_well_as_the_best(task, batch):
+    adam = trainer(task(), batch, lambda rate, _: optax.adam(rate), 3_000)
+    ours = trainer(task(), batch, lambda rate, _: minibatch_expgd(optax.adam(rate)), 3_000)
     best = min(adam(rate, 1)[0, 0] for rate in [1e-3, 3e-3, 1e-2, 3e-2])
     ratios = [ours(rate, 1)[0, 0] / best for rate in [1e-8, 1e-6, 1e-4, 1e-2]]
     assert max(ratios) < 2
@@ -62,6 +64,15 @@ def test_the_scale_grows_through_noise_and_restarts_on_a_rise():
     assert states.restarts[599] == 0
     assert states.restarts[609] == 1
     assert states.scale[609] < states.scale[608] / 4
+
+
+def test_a_burst_restarts_at_once_but_an_outlier_does_not():
+    values = noise(400) - 5 * (np.arange(400) > 50)
+    outlier, burst = (
+        states_for(values + 50 * np.isin(np.arange(400), at))[1] for at in ([71], [71, 72])
+    )
+    assert outlier.scale[73] > outlier.scale[70]
+    assert burst.scale[72] < burst.scale[70] / 20
 
 
 def test_the_scale_and_offset_of_the_loss_change_no_decision(x64):

@@ -11,6 +11,7 @@ import pytest
 
 import problems
 from helpers import (
+    OLD_JAX,
     PLAIN,
     all_finite,
     both_optimizers,
@@ -184,6 +185,7 @@ def test_derivatives_of_a_history_are_finite_at_a_zero_gradient(optimizer):
     assert all_finite(jax.vmap(jax.grad(total))(jnp.array([[1.0, 1.0], [0.0, 3.0]])))
 
 
+@pytest.mark.skipif(OLD_JAX, reason="XLA stores the squares before it sums them")
 @both_optimizers
 def test_no_temporary_the_size_of_the_parameters(optimizer):
     def step(params, state, grad):

@@ -10,6 +10,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from helpers import (
+    OLD_JAX,
     both_optimizers,
     descend,
     every_optimizer,
@@ -76,6 +77,8 @@ def test_minimize_with_sharded_parameters(x64, axis_type):
 @for_optimizers("auto", "expbfgs")
 @axis_types
 def test_sharded_starts(x64, optimizer, axis_type):
+    if OLD_JAX and axis_type == AxisType.Explicit:
+        pytest.skip("In a batched loop, JAX leaves constants off the explicit axis")
     solve = jax.jit(jax.vmap(lambda x0: minimize(himmelblau, x0, optimizer=optimizer)))
     expected = solve(circle(5, 16))
     with jax.set_mesh(mesh := line(axis_type)):

@@ -1,4 +1,4 @@
-"""Ten small training tasks. The rule of `minibatch_expgd` was fixed on the first five.
+"""Twelve small training tasks. The rule of `minibatch_expgd` was fixed on the six in `TUNING`.
 
 The real data sets are those bundled with scikit-learn. A fifth of the rows is kept for validation.
 """
@@ -154,5 +154,31 @@ def factorization() -> Task:
     return Task(init, predict, optax.squared_error, cells, entries, 1e-5)
 
 
-TUNING = [digits, autoencoder, logistic, friedman, attention]
-HELD_OUT = [convolution, diabetes, photograph, wine, factorization]
+def iris() -> Task:
+    """A deep network on raw features, with fewer rows than a large batch."""
+    return Task(
+        *_network([4, 16, 16, 16, 16, 3], jax.nn.relu),
+        _entropy,
+        *datasets.load_iris(return_X_y=True),
+        1e-3,
+    )
+
+
+def recurrent() -> Task:
+    """A recurrent network that reads a digit two rows at a time."""
+
+    def predict(params: Any, images: jax.Array) -> jax.Array:
+        cell, head = params
+        hidden = jnp.zeros((len(images), 16))
+        for rows in jnp.split(images, 4, axis=1):
+            hidden = jnp.tanh(_forward(cell, jnp.hstack([hidden, rows])))
+        return _forward(head, hidden)
+
+    def init(rng: np.random.Generator) -> Any:
+        return _layers(rng, 32, 16), _layers(rng, 16, 10)
+
+    return Task(init, predict, _entropy, *_digits(), 1e-3)
+
+
+TUNING = [digits, autoencoder, logistic, friedman, attention, wine]
+HELD_OUT = [convolution, diabetes, photograph, factorization, iris, recurrent]

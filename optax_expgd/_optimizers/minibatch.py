@@ -19,8 +19,9 @@ _WARM_UP = 400  # Growth sets in over this many steps, in case the rate is right
 _CUT, _DIP = 0.5, 1.0  # What a restart takes off for good, and for the moment.
 _DAMPING, _LEAST_PACE = 0.25, 0.1  # What a restart does to all later growth, and the limit to that.
 _WINDOW, _WINDOW_SHARE = 10, 50  # A window has ten steps, or a fiftieth of those so far.
-_RESPONSE = 5.0  # A change from the first window that is no accident.
+_RESPONSE = 5.0  # A change from the first windows that is no accident.
 _SLACK, _ALARM = 0.5, 2.0  # Rises add up, less the slack for each window, until the alarm.
+_BURST, _DEEP_DIP = 6.0, 3.0  # Two losses in a row this many deviations too high, and their dip.
 _LIMIT = 50.0  # Keeps the scale finite where the loss never responds.
 _NOISELESS = 20.0  # While the loss falls this clearly, there is no need to slow down.
 
@@ -35,7 +36,7 @@ class _Window(NamedTuple):
 class _Record(NamedTuple):
     """What the earlier windows have shown."""
 
-    first: jax.Array  # The mean of the first.
+    first: jax.Array  # The mean of the earliest, until the loss responds.
     level: jax.Array  # The mean since the loss last fell, or since a restart.
     weight: jax.Array  # The steps in `level`.
     noise: jax.Array  # The standard deviation of one loss.
@@ -82,18 +83,20 @@ def _review(record: _Record, window: _Window) -> tuple[_Record, jax.Array]:
     noise = jnp.where(
         record.responded, (3 * record.noise + own) / 4, jnp.maximum(record.noise, own)
     )
-    error = noise * jnp.sqrt(1 / window.size + 1 / jnp.maximum(record.weight, 1))
-    error = jnp.maximum(error, info.eps * jnp.abs(window.mean) + info.tiny)
-    rise = jnp.where(known, (window.mean - record.level) / error, 0)
+
+    def excess(mean: jax.Array, steps: Any) -> jax.Array:
+        error = noise * jnp.sqrt(1 / window.size + 1 / jnp.maximum(steps, 1))
+        return (window.mean - mean) / jnp.maximum(error, info.eps * jnp.abs(mean) + info.tiny)
+
     first = jnp.where(opening, window.mean, record.first)
-    drift = (window.mean - first) / error
+    rise, drift = jnp.where(known, excess(record.level, record.weight), 0), excess(first, _WINDOW)
 
     rises = jnp.where(record.responded, jnp.maximum(record.rises + rise - _SLACK, 0), 0)
     alarm = jnp.where(record.responded, rises > _ALARM, drift > _RESPONSE)
     weight = jnp.where(rise < -1, 0, record.weight) + window.size
     level = record.level + (window.mean - record.level) * (window.size / weight)
     record = _Record(
-        first=first,
+        first=first + (window.mean - first) / 8,  # One unlucky window must not mislead for long.
         level=jnp.where(weight == window.size, window.mean, level),
         weight=jnp.where(alarm, 0, weight),
         noise=jnp.where(known, (record.noise + own) / 2, own),
@@ -109,14 +112,20 @@ def _advance(state: MinibatchExpGDState, value: jax.Array) -> MinibatchExpGDStat
     window = _observe(state.window, value)
     full = window.size >= jnp.maximum(_WINDOW, state.age / _WINDOW_SHARE)
     record, alarm = _review(state.record, window)
+    # An unstable optimizer can wreck the parameters within a window, so this does not wait.
+    excess = jnp.minimum(value, state.window.last) - state.record.level
+    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
+    burst = state.record.responded & (excess > _BURST * jnp.maximum(state.record.noise, rounding))
     record, alarm = trees.where(full, record, state.record), full & alarm
+    alarm |= burst & (state.dip < _DEEP_DIP - _DIP)
+    dip = jnp.maximum(state.dip - _FAST, jnp.where(burst, _DEEP_DIP, jnp.where(alarm, _DIP, 0)))
     slow = state.pace * _SLOW / (1 + state.age / _HALVED)
     growth = state.warmth * jnp.where(record.responded, slow, _FAST)
     ceiling = state.ceiling + growth - jnp.where(alarm, _CUT, 0)
     return state._replace(
         restarts=jnp.where(alarm, optax.safe_increment(state.restarts), state.restarts),
         ceiling=jnp.clip(ceiling, -_LIMIT, _LIMIT),
-        dip=jnp.where(alarm, _DIP, jnp.maximum(state.dip - _FAST, 0)),
+        dip=dip,
         pace=jnp.where(alarm, jnp.maximum(_DAMPING * state.pace, _LEAST_PACE), state.pace),
         warmth=jnp.minimum(state.warmth + 1 / _WARM_UP, 1),
         age=jnp.where(record.responded & ~record.noiseless, state.age + 1, state.age),

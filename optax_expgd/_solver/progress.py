@@ -17,6 +17,16 @@ def check_progress(progress: Any) -> bool:
     return bool(progress)
 
 
+@jax.custom_batching.custom_vmap
+def _slowest_lane(*args: jax.Array) -> tuple[jax.Array, ...]:
+    return args
+
+
+@_slowest_lane.def_vmap
+def _slowest_lane_vmap(size: int, batched: Any, *args: jax.Array) -> tuple[Any, Any]:
+    return _slowest_lane(*(jnp.nanmax(arg, initial=0) for arg in args)), (False,) * len(args)
+
+
 class Bar:
     """One bar for a loop, however many lanes `vmap` gives it. Disabled, it traces nothing."""
 
@@ -39,19 +49,8 @@ class Bar:
         self._report(lambda *args: jax.debug.callback(self._finish, *args), step, total, grad_norm)
 
     def _report(self, report: Callable[..., None], *args: Any) -> None:
-        if not self._enabled:
-            return
-
-        @jax.custom_batching.custom_vmap
-        def once(*args: jax.Array) -> tuple[()]:
-            report(*args)
-            return ()
-
-        @once.def_vmap
-        def slowest_lane(size: int, batched: Any, *args: jax.Array) -> tuple[Any, Any]:
-            return once(*(jnp.nanmax(arg, initial=0) for arg in args)), ()
-
-        once(*jax.lax.stop_gradient(tuple(map(jnp.asarray, args))))
+        if self._enabled:
+            report(*_slowest_lane(*jax.lax.stop_gradient(tuple(map(jnp.asarray, args)))))
 
     def _draw(self, step: jax.Array, total: jax.Array, grad_norm: jax.Array) -> None:
         if self._tqdm is None:
