@@ -10,6 +10,7 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
+import models
 from helpers import valley
 from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, minimize
@@ -103,6 +104,15 @@ def test_starts_whose_size_misleads(rtol, size):
 
     for start in starts:
         assert_solves(minimize(fun, start), 2, rtol)
+
+
+def test_a_random_start_costs_about_as_much_as_zeros():
+    fit = models.logistic()
+    zeros, random = (
+        minimize(fit.loss, start, fit.args, tol=1e-4) for start in (np.zeros(31), fit.starts(1)[0])
+    )
+    assert random.success
+    assert random.nit < 1.5 * zeros.nit
 
 
 def test_an_offset_that_hides_every_change_of_the_value():

@@ -54,7 +54,7 @@ def fits_one_kernel(jaxpr: Any) -> bool:
 def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
     """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations."""
     usable = all(trees.is_numeric(leaf) and leaf.size for leaf in jax.tree.leaves(args))
-    if jax.__version_info__ >= (0, 12) or not usable:  # From 0.12 on, XLA does it unasked.
+    if jax.__version_info__ >= (0, 11) or not usable:  # Newer releases decide for themselves.
         return fun(*args)
 
     def guarded(*args: Any) -> Any:

@@ -10,6 +10,7 @@ from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited
 
+_FEW = 16  # Up to this many variables are too few to tell their units from chance.
 _CHANCE = 2.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
 _SPREAD = 16  # Among many variables, one that is this much above the typical size has other units.
 
@@ -62,7 +63,7 @@ class ExpBFGSState(NamedTuple):
 @jax.jit
 def _first_scale(x: Blocks) -> Blocks:
     sizes = each(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), x)
-    if blocks.real_size(x) <= blocks.FLAT:
+    if blocks.real_size(x) <= _FEW:
         return each(lambda a: jnp.where(a > 0, a, 1), sizes)
     # Among many variables some are small by chance, and a scale that is too small does more harm.
     # So sizes are believed only as far as they differ more than random numbers would.
