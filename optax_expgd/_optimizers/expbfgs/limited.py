@@ -41,7 +41,7 @@ class Limited(NamedTuple):
     changes: Blocks
     diagonal: Blocks
     inverse_r: jax.Array  # A slot that is not in use has zeros in its row and column.
-    count: jax.Array  # Of all pairs so far. Each takes the slot of the oldest.
+    pairs: jax.Array  # How many so far. Each takes the slot of the oldest.
 
     @classmethod
     def identity(cls, like: Blocks, memory: int) -> "Limited":
@@ -69,7 +69,7 @@ class Limited(NamedTuple):
         length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
 
-        slot, haste = self.count % len(self.inverse_r), jnp.where(self.count > _SLOW, 0.3, 0)
+        slot, haste = self.pairs % len(self.inverse_r), jnp.where(self.pairs > _SLOW, 0.3, 0)
         ordinary = 20 / blocks.real_size(s)
 
         def renew(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -86,7 +86,7 @@ class Limited(NamedTuple):
 
         steps, changes = each(store, self.steps, s), each(store, self.changes, y)
         # Dropping the oldest pair leaves the rest of R⁻¹ as it is; the newest adds a column.
-        new = jnp.arange(len(self.inverse_r), dtype=self.count.dtype) == slot
+        new = jnp.arange(len(self.inverse_r), dtype=self.pairs.dtype) == slot
         kept = jnp.where(new[:, None] | new[None], 0, self.inverse_r)
         column = jnp.where(new, 1, -jnp.sum(kept * _project(steps, y)[None], 1))
         return Limited(
@@ -94,7 +94,7 @@ class Limited(NamedTuple):
             changes,
             each(renew, self.diagonal, s, y),
             jnp.where(when, jnp.where(new[None], column[:, None], kept), self.inverse_r),
-            jnp.where(when, self.count + 1, self.count),
+            jnp.where(when, self.pairs + 1, self.pairs),
         )
 
     def restart(self, when: jax.Array, diagonal: Blocks) -> "Limited":
