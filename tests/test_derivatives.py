@@ -12,17 +12,19 @@ from nist import REGRESSIONS
 from optax_expgd import auto_expgd, minimize
 
 
-@pytest.mark.parametrize(("start", "optimizer"), [(4.0, None), (-30.0, None), (1.0, auto_expgd())])
-def test_every_mode_and_order(x64, start, optimizer):
-    def solve(a):  # The minimum is at a², and its value is sin a.
+@pytest.mark.parametrize(("starts", "optimizer"), [([4.0, -30.0], None), ([1.0], auto_expgd())])
+def test_every_mode_and_order(x64, starts, optimizer):
+    def solve(a, start):  # The minimum is at a², and its value is sin a.
         def fun(x, b):
             return jnp.cosh(x - a * b) - 1 + jnp.sin(b), a * x
 
         result = minimize(fun, start, (a,), has_aux=True, optimizer=optimizer)
         return jnp.stack([result.x, result.fun, result.aux])
 
-    found = jax.jit(lambda a: [d(solve)(a) for d in (jax.jacrev, jax.hessian)])(2.0)
-    np.testing.assert_allclose(found, [[4, np.cos(2), 12], [2, -np.sin(2), 12]], rtol=1e-7)
+    both = jax.jit(lambda *args: [d(solve)(*args) for d in (jax.jacrev, jax.hessian)])
+    expected = [[4, np.cos(2), 12], [2, -np.sin(2), 12]]
+    for start in starts:
+        np.testing.assert_allclose(both(2.0, start), expected, rtol=1e-7)
 
 
 def test_active_bounds_in_each_lane(x64):

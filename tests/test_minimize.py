@@ -55,11 +55,12 @@ def test_a_warm_start_succeeds():
     assert minimize(valley, first.x).success
 
 
-@pytest.mark.parametrize("fun", [lambda x: jnp.cosh(x - 1), lambda x: (x - 1) ** 2 + (x - 1) ** 8])
-def test_a_huge_first_gradient_buys_nothing(fun):
-    result = minimize(fun, 60.0)
-    assert result.success
-    assert abs(result.x - 1) < 1e-4
+def test_a_huge_first_gradient_buys_nothing():
+    funs = [lambda x: jnp.cosh(x - 1), lambda x: (x - 1) ** 2 + (x - 1) ** 8]
+    for index in range(len(funs)):
+        result = minimize(lambda x, i: jax.lax.switch(i, funs, x), 60.0, index)
+        assert result.success
+        assert abs(result.x - 1) < 1e-4
 
 
 @pytest.mark.parametrize(

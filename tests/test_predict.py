@@ -71,21 +71,13 @@ def test_too_few_products_are_reported():
     assert "max_products" in prediction.message
 
 
-@pytest.mark.parametrize(
-    ("fun", "x"),
-    [
-        (saddle, [0, 0]),
-        (rosenbrock, [0.5, 0.25]),
-        (lambda p: p[0] ** 2 + 0 * p[1], [0, 0]),
-        (lambda p: p[0] ** 4 + p[1] ** 2, [0.01, 0.01]),
-    ],
-    ids=["saddle", "slope", "flat", "quartic"],
-)
-def test_other_points_are_reported(fun, x):
-    prediction = theory.predict(fun, x, 1e-3)
-    assert not prediction.is_minimum
-    assert np.isnan(prediction.rate)
-    assert "not near a non-degenerate minimum" in prediction.message
+def test_other_points_are_reported():
+    funs = [saddle, rosenbrock, lambda p: p[0] ** 2 + 0 * p[1], lambda p: p[0] ** 4 + p[1] ** 2]
+    for index, x in enumerate([[0, 0], [0.5, 0.25], [0, 0], [0.01, 0.01]]):
+        prediction = theory.predict(lambda p, i: jax.lax.switch(i, funs, p), x, 1e-3, args=index)
+        assert not prediction.is_minimum
+        assert np.isnan(prediction.rate)
+        assert "not near a non-degenerate minimum" in prediction.message
 
 
 def test_a_sweep_reports_the_rates_out_of_range():

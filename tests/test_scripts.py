@@ -16,6 +16,7 @@ def test_script(script, tmp_path, monkeypatch, capsys):
     source = script.read_text("utf-8")
     quick = ["--quick"] * ("quick=True" in source)
     monkeypatch.setattr(sys, "argv", [script.name, "--output", str(tmp_path), *quick])
+    monkeypatch.setattr("jax.clear_caches", lambda: None)  # Later tests reuse what is compiled.
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed.count("\n") > 2

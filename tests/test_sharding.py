@@ -21,7 +21,6 @@ from helpers import (
 from optax_expgd import expbfgs, expgd, minimize, trajectory
 from problems import circle, himmelblau
 
-axis_types = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 WEIGHTS = np.linspace(20, 200, 128).reshape(16, 8)
 
 
@@ -45,47 +44,49 @@ def assert_only_scalars_travel(compiled):
     assert not any(re.search(r"\[\d", shape) for shape in shapes)
 
 
+def sharded_runs(run, x0, axis_types=(AxisType.Auto, AxisType.Explicit)):
+    """For each type of axis, the compiled program and its result with `x0` split over devices."""
+    for axis_type in axis_types:
+        with jax.set_mesh(mesh := line(axis_type)):
+            sharded = shard(x0, mesh, "x")
+            compiled = jax.jit(run).lower(sharded).compile()
+            result = compiled(sharded)
+        yield compiled, result
+
+
 @both_optimizers
-@axis_types
-def test_sharded_parameters(x64, optimizer, axis_type):
-    run = jax.jit(lambda x0: descend(loss, x0, optimizer, 20, ["value", "grad"]))
-    x0 = np.zeros((16, 8))
-    expected = run(x0)
-    with jax.set_mesh(mesh := line(axis_type)):
-        sharded = shard(x0, mesh, "x")
-        compiled = run.lower(sharded).compile()
-        end, state = compiled(sharded)
-    assert_only_scalars_travel(compiled)
-    assert end.sharding.is_equivalent_to(sharded.sharding, 2)
-    np.testing.assert_allclose(end, expected[0], rtol=1e-8)
-    assert all(leaf.sharding.is_fully_replicated for leaf in jax.tree.leaves(state))
+def test_sharded_parameters(x64, optimizer):
+    def run(x0):
+        return descend(loss, x0, optimizer, 20, ["value", "grad"])
+
+    expected, _ = run(np.zeros((16, 8)))
+    for compiled, (end, state) in sharded_runs(run, np.zeros((16, 8))):
+        assert_only_scalars_travel(compiled)
+        assert end.addressable_data(0).shape == (2, 8)
+        np.testing.assert_allclose(end, expected, rtol=1e-8)
+        assert all(leaf.sharding.is_fully_replicated for leaf in jax.tree.leaves(state))
 
 
-@axis_types
-def test_minimize_with_sharded_parameters(x64, axis_type):
-    x0 = np.zeros((16, 8))
-    expected = minimize(loss, x0)
-    with jax.set_mesh(mesh := line(axis_type)):
-        sharded = shard(x0, mesh, "x")
-        compiled = jax.jit(lambda x0: minimize(loss, x0)).lower(sharded).compile()
-        result = compiled(sharded)
-    assert_only_scalars_travel(compiled)
-    assert result.success
-    np.testing.assert_allclose(result.x, expected.x, rtol=1e-9)
+def test_minimize_with_sharded_parameters(x64):
+    expected = np.ones((16, 8))
+    for _ in range(20):  # A contraction towards the zero of the gradient.
+        expected = 1 + np.sin(expected) / (2 * WEIGHTS)
+    for compiled, result in sharded_runs(lambda x0: minimize(loss, x0), np.zeros((16, 8))):
+        assert_only_scalars_travel(compiled)
+        assert result.success
+        np.testing.assert_allclose(result.x, expected, rtol=1e-9)
 
 
 @for_optimizers("auto", "expbfgs")
-@axis_types
-def test_sharded_starts(x64, optimizer, axis_type):
-    if OLD_JAX and axis_type == AxisType.Explicit:
-        pytest.skip("In a batched loop, JAX leaves constants off the explicit axis")
-    solve = jax.jit(jax.vmap(lambda x0: minimize(himmelblau, x0, optimizer=optimizer)))
+def test_sharded_starts(x64, optimizer):
+    solve = jax.vmap(lambda x0: minimize(himmelblau, x0, optimizer=optimizer))
     expected = solve(circle(5, 16))
-    with jax.set_mesh(mesh := line(axis_type)):
-        results = solve(shard(circle(5, 16), mesh, "x"))
-    assert len(results.x.sharding.device_set) == 8
-    assert np.all(results.success)
-    np.testing.assert_allclose(results.x, expected.x, rtol=1e-9)
+    # In a batched loop, older JAX leaves constants off an explicit axis.
+    axis_types = [AxisType.Auto] if OLD_JAX else [AxisType.Auto, AxisType.Explicit]
+    for _, results in sharded_runs(solve, circle(5, 16), axis_types):
+        assert len(results.x.sharding.device_set) == 8
+        assert np.all(results.success)
+        np.testing.assert_allclose(results.x, expected.x, rtol=1e-9)
 
 
 @every_optimizer
@@ -127,8 +128,7 @@ def test_under_shard_map_each_shard_has_its_own_norm(optimizer):
     np.testing.assert_allclose(jax.jit(mapped)(grad), np.linalg.norm(grad, axis=1), rtol=1e-6)
 
 
-@axis_types
-def test_the_history_of_a_tree_is_never_gathered(x64, axis_type):
+def test_the_history_of_a_tree_is_never_gathered(x64):
     def run(x0):
         def fun(x):
             return loss(x["w"]) + loss(2 * x["b"])
@@ -137,13 +137,10 @@ def test_the_history_of_a_tree_is_never_gathered(x64, axis_type):
 
     x0 = {"w": np.zeros((16, 8)), "b": np.zeros((16, 8))}
     expected, _ = run(x0)
-    with jax.set_mesh(mesh := line(axis_type)):
-        sharded = shard(x0, mesh, "x")
-        compiled = jax.jit(run).lower(sharded).compile()
-        end, state = compiled(sharded)
-    assert_only_scalars_travel(compiled)
-    assert {rows.addressable_data(0).shape for rows in state.inverse.steps} == {(10, 2, 8)}
-    chex.assert_trees_all_close(end, expected, rtol=1e-8)
+    for compiled, (end, state) in sharded_runs(run, x0):
+        assert_only_scalars_travel(compiled)
+        assert {rows.addressable_data(0).shape for rows in state.inverse.steps} == {(10, 2, 8)}
+        chex.assert_trees_all_close(end, expected, rtol=1e-8)
 
 
 def test_a_small_problem_on_an_explicit_axis_and_its_derivative():
