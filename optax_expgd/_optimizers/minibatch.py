@@ -140,10 +140,11 @@ def minibatch_expgd(
     """Finds the scale for an optimizer whose learning rate is too small, from minibatch losses.
 
     This is an extension of the paper, and its theorem does not cover it. The updates of the base
-    optimizer are multiplied by a scale that starts at 1 and grows by up to 4% a step. Once the
-    loss responds, the growth slows. The losses are averaged over windows, and a rise that their
-    noise cannot explain is a restart: the scale dips, returns to 0.6 of what it was, and grows
-    more slowly still. The windows lengthen with the run, so ever smaller rises are seen.
+    optimizer are multiplied by a scale that starts at 1 and, after a warm-up, grows by 4% a step.
+    Once the loss responds, the growth slows. The losses are averaged over windows, and a rise that
+    their noise cannot explain is a restart: the scale dips, returns to 0.6 of what it was, and
+    grows more slowly still. The windows lengthen with the run, so ever smaller rises are seen. A
+    sudden burst restarts at once, with a deeper dip.
 
     `update` needs `value=`, whose scale and offset do not matter; other extra arguments reach the
     base optimizer. A step whose loss or update is not finite is skipped and counts as a restart,
