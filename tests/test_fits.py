@@ -34,8 +34,8 @@ def test_nist(x64, name):
     for start in fit.starts:
         result = minimize(fit.loss, start)
         assert result.success
-        # Terms of a sum may change places.
-        np.testing.assert_allclose(np.sort(result.x), np.sort(fit.certified), rtol=1e-6)
+        # Some models stay the same when two terms change places, or two parameters their signs.
+        np.testing.assert_allclose(*np.sort(np.abs([result.x, fit.certified])), rtol=1e-6)
         np.testing.assert_allclose(result.fun, fit.rss, rtol=1e-9)
 
 
@@ -150,3 +150,4 @@ def test_a_stall_is_noticed_in_tens_of_steps(rtol):
     solved, stalled = (minimize(fun, np.zeros(20), tol=tol) for tol in (None, 1e-30))
     assert (solved.status, stalled.status) == (Status.CONVERGED, Status.STALLED)
     assert stalled.nit - solved.nit < 60
+    np.testing.assert_allclose(stalled.x, np.log(np.linspace(1.1, 3.3, 20)), rtol=rtol)

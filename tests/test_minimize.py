@@ -111,7 +111,7 @@ def test_out_of_steps_returns_the_best_iterate(x64):
     assert "max_steps" in result.message
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1), expgd(1e-3)])
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.1), expgd(1e-3)])
 def test_an_unreachable_tolerance_stalls(optimizer):
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, 20) * x)
@@ -138,9 +138,15 @@ def test_a_diverging_optimizer_loses_nothing():
 
 @pytest.mark.parametrize("optimizer", [None, auto_expgd(), optax.MultiSteps(expbfgs(), 1)])
 def test_steps_out_of_the_domain_are_retried(optimizer):
-    x0 = np.array([100.0, 1e-3, 30.0])
-    assert jnp.isnan(trajectory(barrier, x0, optimizer or expbfgs(), 200).values).any()
-    result = minimize(barrier, x0, optimizer=optimizer)
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(seen.append, x)
+        return barrier(x)
+
+    result = minimize(fun, [100, 1e-3, 30], optimizer=optimizer)
+    jax.effects_barrier()
+    assert np.min(seen) < 0
     assert result.success
     np.testing.assert_allclose(result.x, [1, 1 / 2, 1 / 3], rtol=1e-3)
 
@@ -164,8 +170,8 @@ def test_an_unbounded_objective_is_no_success(optimizer):
         assert result.fun < fun(1.0)
 
 
-@pytest.mark.parametrize("optimizer", [None, expgd(1e-3)])
-def test_a_resumed_run_equals_an_unbroken_one(x64, optimizer):
+def test_a_resumed_run_of_another_optimizer_equals_an_unbroken_one(x64):
+    optimizer = expgd(1e-3)
     whole = minimize(rosenbrock, [-1.2, 1], optimizer=optimizer)
     part = minimize(rosenbrock, [-1.2, 1], optimizer=optimizer, max_steps=17)
     resumed = minimize(rosenbrock, part, optimizer=optimizer)
@@ -184,6 +190,8 @@ def test_one_step_at_a_time_equals_an_unbroken_run(size, tol):
 
     x0 = np.r_[1e-20, np.ones(size - 1)]
     whole, part = (minimize(fun, x0, tol=tol, max_steps=steps) for steps in (10_000, 0))
+    with pytest.raises(ValueError, match="optimizer"):
+        minimize(fun, part, optimizer=optax.adam(0.1))
     while part.status == Status.MAX_STEPS:
         part = minimize(fun, part, tol=tol, max_steps=1)
     chex.assert_trees_all_equal(part, whole)
@@ -218,12 +226,18 @@ def test_strict_promotion():
 
         return minimize(fun, [0, 1], optimizer=optimizer, bounds=(-9, 9)).x.sum()
 
+    def others():
+        return (
+            solve(2.0, expgd(0.1)),
+            trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1],
+            theory.predict(rosenbrock, [0, 0], 1e-3).rate,
+            theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1),
+        )
+
     with jax.numpy_dtype_promotion("strict"):
         np.testing.assert_allclose(jax.value_and_grad(solve)(2.0, None), [4, 2], rtol=1e-5)
-        np.testing.assert_allclose(solve(2.0, expgd(0.1)), 4, rtol=1e-4)
-        assert trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1] < 1
-        assert theory.predict(rosenbrock, [0, 0], 1e-3).in_range
-        assert theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1) > 0
+        # A forbidden promotion raises while tracing.
+        assert {out.dtype.name for out in jax.eval_shape(others)} == {"float32"}
 
 
 def test_a_batch_resumes_under_vmap():

@@ -1,7 +1,5 @@
 """One suite for every transformation: dtypes, extreme gradients and Optax's conventions."""
 
-import itertools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from helpers import (
     all_finite,
     both_optimizers,
     bowl,
+    compilations,
     descend,
     every_optimizer,
     feed,
@@ -27,7 +26,6 @@ from optax_expgd import expgd, scale_by_expgd, trajectory
 
 NARROW = ["float16", "bfloat16", "float32", "complex64"]
 WIDE = ["float64", "complex128"]
-UNSEEN_SIZES = itertools.count(1_231)  # Shapes for which no other test has compiled anything.
 
 
 def signature(tree):
@@ -52,7 +50,16 @@ def test_updates_keep_their_dtype_and_the_state_its_type(optimizer, wide):
 
 
 @full_batch_optimizers
-@pytest.mark.parametrize("dtypes", [*NARROW, *WIDE, "bfloat16 float32 complex64 float64"])
+@pytest.mark.parametrize(
+    "dtypes",
+    [
+        "float16",
+        "bfloat16",
+        "float32 complex64",
+        "float64 complex128",
+        "bfloat16 complex64 float64",
+    ],
+)
 def test_converges_in_every_dtype(optimizer, dtypes):
     jax.config.update("jax_enable_x64", "float64" in dtypes or "128" in dtypes)
     start = [jnp.full(3, 3 + 2j if "complex" in name else 3, name) for name in dtypes.split()]
@@ -70,36 +77,6 @@ def test_empty_trees_and_leaves(optimizer, params):
     updates, state = jax.jit(optimizer.update)(params, optimizer.init(params), params, value=1.0)
     chex.assert_trees_all_equal_shapes(updates, params)
     assert all_finite((updates, state))
-
-
-@every_optimizer
-def test_the_second_call_does_not_recompile(optimizer):
-    traces = []
-
-    @jax.jit
-    def step(params, state):
-        traces.append(1)
-        value, grad = jax.value_and_grad(bowl)(params)
-        updates, state = optimizer.update(grad, state, params, value=value)
-        return optax.apply_updates(params, updates), state
-
-    params = jnp.zeros(3)
-    step(*step(params, optimizer.init(params)))
-    assert len(traces) == 1
-
-
-@every_optimizer
-def test_steps_outside_jit_compile_only_once(optimizer, caplog):
-    def compiles(size):
-        params = jnp.ones(size)
-        state = optimizer.init(params)
-        caplog.clear()
-        with jax.log_compiles():
-            optimizer.update(params, state, params, value=1.0)
-        return "Compiling" in caplog.text
-
-    size = next(UNSEEN_SIZES)
-    assert [compiles(size), compiles(size)] == [True, False]
 
 
 @both_optimizers
@@ -200,18 +177,21 @@ def test_no_temporary_the_size_of_the_parameters(optimizer):
 
 
 @every_optimizer
-def test_healthy_steps_pass_the_debugging_modes(optimizer):
+def test_steps_outside_jit_pass_the_debugging_modes_and_compile_once(optimizer):
     x = start = {
-        "wide": jnp.full(3, 3.0),
+        "wide": jnp.full(3, 3, jnp.float32),
         "narrow": jnp.full(2, 2, jnp.float16),
-        "z": jnp.array(2j),
+        "z": jnp.array(2j, jnp.complex64),
     }
     evaluate = jax.jit(jax.value_and_grad(bowl))
-    state = None
+    state, counts = None, []
     for _ in range(12):
-        value, grad = evaluate(x)
-        with jax.numpy_dtype_promotion("strict"), jax.debug_infs(True), jax.debug_nans(True):
-            state = state or optimizer.init(x)
-            updates, state = optimizer.update(optax.tree.conj(grad), state, x, value=value)
-            x = optax.apply_updates(x, updates)
+        with compilations() as compiled:
+            value, grad = evaluate(x)
+            with jax.numpy_dtype_promotion("strict"), jax.debug_infs(True), jax.debug_nans(True):
+                state = state or optimizer.init(x)
+                updates, state = optimizer.update(optax.tree.conj(grad), state, x, value=value)
+                x = optax.apply_updates(x, updates)
+        counts.append(len(compiled))
     assert bowl(x) < bowl(start)
+    assert not any(counts[1:])

@@ -17,7 +17,20 @@ EXTRAS = ["value", "grad"]
 
 
 def start():
-    return {"a": jnp.full(3, 4.0), "b": jnp.full(2, -2.0)}
+    return {"a": jnp.array([4.0, 4.0, 4.0]), "b": jnp.array([-2.0, -2.0])}
+
+
+def legs(optimizer, steps, extras):
+    """`run(count)` descends `bowl` for `count` times `steps` steps, with one compilation."""
+    leg = jax.jit(lambda x, state: descend(bowl, x, optimizer, steps, extras, state))
+
+    def run(count, carry=None):
+        carry = carry or (start(), optimizer.init(start()))
+        for _ in range(count):
+            carry = leg(*carry)
+        return carry
+
+    return run
 
 
 def test_clipping_blinds_the_rule_unless_it_sees_the_raw_gradient(x64):
@@ -77,10 +90,10 @@ def test_with_expgd_hands_on_extra_arguments():
     ],
 )
 def test_inject_hyperparams(factory, options):
-    injected = optax.inject_hyperparams(factory)(**options)
-    ends = [descend(bowl, start(), o, 10, EXTRAS)[0] for o in (injected, factory(**options))]
-    chex.assert_trees_all_close(*ends, rtol=1e-5)
-    assert bowl(descend(bowl, start(), injected, 1_000, EXTRAS)[0]) < 1e-9
+    run = legs(optax.inject_hyperparams(factory)(**options), 10, EXTRAS)
+    expected, _ = descend(bowl, start(), factory(**options), 10, EXTRAS)
+    chex.assert_trees_all_close(run(1)[0], expected, rtol=1e-5)
+    assert bowl(run(100)[0]) < 1e-9
 
 
 def test_an_injected_rate_can_be_changed():
@@ -91,12 +104,10 @@ def test_an_injected_rate_can_be_changed():
 
 @full_batch_optimizers
 def test_multi_steps(optimizer):
-    accumulating = optax.MultiSteps(optimizer, 3)
-    ours, _ = descend(bowl, start(), accumulating, 30, ["value"])
-    chex.assert_trees_all_close(
-        ours, descend(bowl, start(), optimizer, 10, ["value"])[0], rtol=1e-4
-    )
-    assert bowl(descend(bowl, start(), accumulating, 3_000, ["value"])[0]) < 1e-9
+    run = legs(optax.MultiSteps(optimizer, 3), 30, ["value"])
+    expected, _ = descend(bowl, start(), optimizer, 10, ["value"])
+    chex.assert_trees_all_close(run(1)[0], expected, rtol=1e-4)
+    assert bowl(run(100)[0]) < 1e-9
 
 
 @both_optimizers
@@ -120,11 +131,12 @@ def test_partition(optimizer):
 @full_batch_optimizers
 def test_apply_if_finite_skips_a_bad_step(optimizer):
     guarded = optax.apply_if_finite(optimizer, 3)
-    params, state = descend(bowl, start(), guarded, 5, ["value"])
+    run = legs(guarded, 5, ["value"])
+    params, state = run(1)
     updates, after = guarded.update(optax.tree.full_like(params, jnp.nan), state, params, value=1.0)
     assert optax.tree.norm(updates) == 0
     chex.assert_trees_all_equal(after.inner_state, state.inner_state)
-    assert bowl(descend(bowl, params, guarded, 1_000, ["value"], after)[0]) < 1e-9
+    assert bowl(run(200, (params, after))[0]) < 1e-9
 
 
 @both_optimizers

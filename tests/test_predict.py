@@ -33,16 +33,13 @@ def test_a_logistic_regression_runs_as_predicted(x64):
     np.testing.assert_allclose(cycles.mean(), prediction.steps_per_cycle, rtol=0.1)
     np.testing.assert_allclose(measure(tau, 0, 130_000)[0] / per_digit, prediction.gain, rtol=0.1)
     assert measure(prediction.best_learning_rate, r, 1_000)[0] < per_digit / 1.5
+    nearby = prediction.best_learning_rate * np.array([0.98, 1, 1.02])
+    assert theory.convergence_rate(*eigenvalues[[-1, 0]], nearby).argmax() == 1
     assert not prediction.rounding_limited
     slow = theory.predict(fit.loss, solution, tau, 0.05, args=fit.args)
     assert "growth_rate" in slow.message
     assert measure(tau, 0.05, 2_000)[0] > 1.3 * slow.steps_per_digit
     assert "steps per digit" in prediction.message
-
-
-def test_the_best_learning_rate_is_the_peak(x64):
-    best = theory.predict(rosenbrock, [0, 0], 1e-3).best_learning_rate
-    assert theory.convergence_rate(200, 2, best * np.array([0.98, 1, 1.02])).argmax() == 1
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])

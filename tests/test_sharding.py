@@ -91,12 +91,14 @@ def test_sharded_starts(x64, optimizer):
 
 @every_optimizer
 def test_state_types_are_stable_under_explicit_sharding(optimizer):
-    with jax.set_mesh(mesh := line(AxisType.Explicit)):
-        params = shard(jnp.ones((2, 8, 4), jnp.bfloat16), mesh, None, "x")
+    def check(params):
         before = optimizer.init(params)
         updates, after = optimizer.update(params, before, params, value=1.0)
         assert jax.typeof(updates) == jax.typeof(params)
         assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, before)
+
+    with jax.set_mesh(mesh := line(AxisType.Explicit)):
+        jax.jit(check).trace(shard(np.ones((2, 8, 4), jnp.bfloat16), mesh, None, "x"))
 
 
 @full_batch_optimizers
