@@ -189,6 +189,26 @@ def test_only_the_data_are_split_in_shard_map(x64, shared):
     np.testing.assert_allclose(pullback(np.tile([1.0, 0, 0], (8, 1)))[0], 0.5, rtol=1e-8)
 
 
+def test_split_data_and_a_function_without_second_derivatives():
+    @jax.custom_jvp
+    def square(gap):
+        return gap**2
+
+    # A callback has no derivative.
+    square.defjvp(lambda gap, change: (square(*gap), double(*gap) * change[0]))
+
+    def double(gap):
+        return jax.pure_callback(np.positive, gap, gap) + gap
+
+    def fit(rows):
+        result = minimize(lambda x: jax.lax.pmean(square(x - rows[0]), "x"), 0.0)
+        return jnp.stack([result.x, result.fun])
+
+    data = np.arange(8, dtype=np.float32)
+    _, change = jax.jvp(mapped(fit, "x", out_specs=()), (data,), (data,))
+    np.testing.assert_allclose(change, [np.nan, 2 * data.var()], rtol=1e-5)
+
+
 def test_settings_may_be_split_in_shard_map():
     def ends(setting):
         bounded = minimize(lambda x: x**2, 9.0, bounds=(setting[0], None)).x

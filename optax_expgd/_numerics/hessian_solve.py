@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks
+from optax_expgd._numerics import blocks, mesh
 
 Product = Callable[[jax.Array], jax.Array]
 
@@ -34,10 +34,8 @@ def invert(product: Product, like: jax.Array) -> Inverse:
 def _direct(product: Product, like: jax.Array) -> Inverse:
     columns = jnp.eye(like.size, dtype=like.dtype) + 0 * like
     # In batches, since each product needs as much memory as a gradient.
-    small = like.size <= _BATCH
-    matrix = (
-        jax.vmap(product)(columns) if small else jax.lax.map(product, columns, batch_size=_BATCH)
-    )
+    batch = min(like.size, _BATCH) if mesh.allows_vmap(like) else None
+    matrix = jax.lax.map(product, columns, batch_size=batch)
     diagonal = jnp.abs(jnp.diagonal(matrix))
     unit = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
     balanced = matrix * unit[:, None] * unit[None]

@@ -25,6 +25,11 @@ def is_spread(tree: Any) -> bool:
     return any(m.shape[name] > 1 for m in meshes for name in {*m.axis_names} - {*m.manual_axes})
 
 
+def allows_vmap(leaf: Any) -> bool:
+    """Inside `shard_map`, some releases before jax 0.10 cannot batch a sum over devices."""
+    return jax.__version_info__ >= (0, 10) or not jax.typeof(leaf).sharding.mesh.manual_axes
+
+
 def varying(kind: Any) -> frozenset[Any]:
     """The axes of `shard_map` along which an array of this type differs from device to device."""
     return kind.mat.varying if hasattr(kind, "mat") else kind.vma  # The name before jax 0.10.

@@ -97,6 +97,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         moving = [t for t in jax.tree.leaves(tangents[:2]) if not _is_zero(t)]
         total = sum(jnp.sum(t).real for t in moving if t.dtype != jax.dtypes.float0)
         change = (space.x * jnp.nan * total).astype(space.x.dtype)
+        change = mesh.unvary(change, mesh.varying_axes(x))
     return x, space.unpack(change)
 
 
