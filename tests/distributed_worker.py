@@ -18,13 +18,19 @@ def loss(x):
 
 @jax.jit
 def runs(x0):
-    """`x0` as one parameter array, and as four starts."""
+    """For each optimizer, `x0` as one parameter array and as four starts."""
+    ends = []
+    for optimizer in [expgd(1e-3), auto_expgd()]:
 
-    def end(x0, optimizer):
-        return trajectory(loss, x0, optimizer, 25, keep_iterates=False).x
+        def end(x0, optimizer=optimizer):
+            return trajectory(loss, x0, optimizer, 25, keep_iterates=False).x
 
-    starts = jax.vmap(lambda x0: end(x0, auto_expgd()))(x0)
-    return end(x0, expgd(1e-3)), end(x0, auto_expgd()), minimize(loss, x0).x, starts
+        ends += [end(x0), jax.vmap(end)(x0)]
+
+    def solution(x0):
+        return minimize(loss, x0).x
+
+    return [*ends, solution(x0), jax.vmap(solution)(x0)]
 
 
 if __name__ == "__main__":

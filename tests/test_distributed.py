@@ -32,6 +32,6 @@ def test_two_processes_give_the_single_device_result(x64, tmp_path):
     done = isolated(script, sys.executable, distributed_worker.__file__, tmp_path)
     assert done.returncode == 0, done.stderr
     halves = [np.load(tmp_path / f"{index}.npy") for index in range(2)]
-    assert halves[0].shape == (4, 2, 50)
+    assert halves[0].shape == (6, 2, 50)
     expected = distributed_worker.runs(distributed_worker.STARTS)
     np.testing.assert_allclose(np.concatenate(halves, axis=1), expected, rtol=1e-7)

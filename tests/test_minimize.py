@@ -226,18 +226,12 @@ def test_strict_promotion():
 
         return minimize(fun, [0, 1], optimizer=optimizer, bounds=(-9, 9)).x.sum()
 
-    def others():
-        return (
-            solve(2.0, expgd(0.1)),
-            trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1],
-            theory.predict(rosenbrock, [0, 0], 1e-3).rate,
-            theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1),
-        )
-
     with jax.numpy_dtype_promotion("strict"):
         np.testing.assert_allclose(jax.value_and_grad(solve)(2.0, None), [4, 2], rtol=1e-5)
-        # A forbidden promotion raises while tracing.
-        assert {out.dtype.name for out in jax.eval_shape(others)} == {"float32"}
+        np.testing.assert_allclose(solve(2.0, expgd(0.1)), 4, rtol=1e-4)
+        assert trajectory(rosenbrock, [1, 1], auto_expgd(), 3).values[-1] < 1
+        assert theory.predict(rosenbrock, [0, 0], 1e-3).in_range
+        assert theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1) > 0
 
 
 def test_a_batch_resumes_under_vmap():
