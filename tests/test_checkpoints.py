@@ -13,7 +13,7 @@ import pytest
 from flax import serialization
 
 import optax_expgd
-from helpers import OPTIMIZERS, PLAIN, descend, every_optimizer
+from helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 from optax_expgd import (
     AutoExpGDState,
     Result,
@@ -131,3 +131,49 @@ def test_a_default_result_serves_programs_written_for_auto_expgd():
         )
     from_flax = serialization.from_bytes(result, serialization.to_bytes(result))
     chex.assert_trees_all_equal(result, pickle.loads(pickle.dumps(result)), from_flax)
+
+
+SIZES_V2 = {"dense": 3, "dense_probing": 3, "limited": 70, "limited_probing": 70, "finished": 3}
+STATES_V2 = {
+    "expbfgs": (expbfgs(), 3),
+    "expbfgs_limited": (expbfgs(), 70),
+    "minibatch": (OPTIMIZERS["minibatch"], 3),
+}
+
+
+@pytest.fixture(scope="module")
+def runs_v2():
+    """Runs on `bowl` from 3 in every variable, the same from all three kinds of file."""
+    template = {name: minimize(bowl, jnp.zeros(n), max_steps=0) for name, n in SIZES_V2.items()}
+    for name, (optimizer, size) in STATES_V2.items():
+        template[name] = {"params": jnp.zeros(size), "state": optimizer.init(jnp.zeros(size))}
+    from_pickle = pickle.loads((FIXTURES / "runs_v2.pkl").read_bytes())["runs"]
+    from_flax = serialization.from_bytes(template, (FIXTURES / "runs_v2.msgpack").read_bytes())
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        from_orbax = checkpointer.restore(FIXTURES.resolve() / "runs_v2.orbax", template)
+    chex.assert_trees_all_equal(from_pickle, from_flax, from_orbax)
+    chex.assert_trees_all_equal_shapes_and_dtypes(from_pickle, template)
+    return from_flax
+
+
+@pytest.mark.parametrize("name", SIZES_V2)
+def test_results_of_format_2_resume_to_the_solution(runs_v2, name):
+    saved = runs_v2[name]
+    assert saved.message == Status(int(saved.status)).message
+    resumed = minimize(bowl, saved)
+    assert resumed.success
+    assert (resumed.nit > saved.nit) == (name != "finished")
+    np.testing.assert_allclose(resumed.x, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", STATES_V2)
+def test_states_of_format_2_resume_to_the_solution(runs_v2, name):
+    saved = runs_v2[name]
+    end, _ = descend(bowl, saved["params"], STATES_V2[name][0], 2_000, ["value"], saved["state"])
+    np.testing.assert_allclose(end, 1, rtol=1e-5)
+
+
+def test_functions_pickled_with_format_2_load():
+    saved = pickle.loads((FIXTURES / "runs_v2.pkl").read_bytes())
+    assert all(fun is getattr(optax_expgd, fun.__name__) for fun in saved["functions"])
+    assert minimize(lambda x: (x - 3) ** 2, 1.0, optimizer=saved["optimizer"]).x == 2
