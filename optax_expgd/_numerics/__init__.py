@@ -1,1 +1,1 @@
-"""Arithmetic, tracing and checks that know nothing of any method."""
+"""Vectors, boxes and Hessians. Nothing here knows of any method."""

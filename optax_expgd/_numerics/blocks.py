@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import mesh, trees
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 
 Blocks = tuple[jax.Array, ...]
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import mesh, trees
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 
 
 def ordered(lower: Any, upper: Any) -> Any:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import mesh, trees
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 
 Function = Callable[[Any], Any]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks
 
 Product = Callable[[jax.Array], jax.Array]
 

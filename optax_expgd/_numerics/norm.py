@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import trees, xla
+from optax_expgd._jax import xla
+from optax_expgd._numerics import trees
 
 # Up to this many entries, a second pass costs less than deciding whether to take it.
 _SMALL_TREE = 64

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import checks, mesh, trees, xla
+from optax_expgd._inputs import checks
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 
 _FIRST_STEP = 1e-6  # Length of the first step, relative to 1 + |x0|.

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_expgd._numerics import checks, mesh, trees
+from optax_expgd._inputs import checks
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers.extra_args import with_extra_args
 

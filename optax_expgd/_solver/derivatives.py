@@ -10,9 +10,10 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, box, curvature, hessian_solve, mesh, trees
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks, box, curvature, hessian_solve, trees
 from optax_expgd._numerics.box import Box
-from optax_expgd._numerics.objective import Objective
 
 _STEADY = 0.25  # Over a Newton step, the least curvature of a regular minimum changes by less.
 

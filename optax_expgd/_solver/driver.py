@@ -6,8 +6,8 @@ import chex
 import jax
 import optax
 
+from optax_expgd._inputs.objective import Objective
 from optax_expgd._numerics.box import Box
-from optax_expgd._numerics.objective import Objective
 from optax_expgd._solver.result import Result
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from optax_expgd._numerics import blocks, mesh, xla
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import blocks
 from optax_expgd._solver import loop
 from optax_expgd._solver.driver import Driver, Problem
 

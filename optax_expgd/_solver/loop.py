@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import mesh
+from optax_expgd._jax import mesh
 from optax_expgd._solver.driver import Driver, Outcome, Problem
 from optax_expgd._solver.progress import Bar
 from optax_expgd._solver.result import Status

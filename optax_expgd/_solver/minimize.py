@@ -9,17 +9,19 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import blocks, box, checks, mesh, objective, read_bounds, start, trees
+from optax_expgd._inputs import checks, objective, read_bounds, start
+from optax_expgd._inputs.program import Static
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.box import Box
-from optax_expgd._numerics.program import Static
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import derivatives, lanes, released, step
-from optax_expgd._solver.anchored import Anchored
 from optax_expgd._solver.driver import Driver, Problem
+from optax_expgd._solver.expbfgs_driver import ExpBFGSDriver
+from optax_expgd._solver.optax_driver import OptaxDriver
 from optax_expgd._solver.progress import check_progress
 from optax_expgd._solver.result import Result, Status
-from optax_expgd._solver.watched import Watched
 
 _MAX_COUNT = 2**31 - 1
 _MEMORY = 10
@@ -95,13 +97,13 @@ def minimize(
     elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
         raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
     driver, own_bounds = _driver(optimizer, x)
-    if earlier is not None and isinstance(driver, Anchored) and released.is_former(earlier):
+    if earlier is not None and isinstance(driver, ExpBFGSDriver) and released.is_former(earlier):
         x = earlier.x
     sides = [None if bounds is None else read_bounds.sides(bounds), own_bounds]
     boxes = [read_bounds.read(pair, x, "x0") for pair in sides if pair is not None]
 
     axes = mesh.varying_axes((earlier, boxes, tol, max_steps))
-    if isinstance(driver, Watched):
+    if isinstance(driver, OptaxDriver):
         axes |= step.varying_axes(driver.optimizer.value, x)
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux)
     problem = Problem(traced, x, earlier, None, tol, max_steps)
@@ -114,12 +116,12 @@ def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, tuple[Any, Any] 
     if optimizer is None:
         memory = min(_MEMORY, (_ALLOWANCE // max(blocks.real_size(x), 1) - _OVERHEAD) // 2)
         if memory > 0:
-            return Anchored(memory), None
+            return ExpBFGSDriver(memory), None
         optimizer = auto_expgd()
     checks.transformation("optimizer", optimizer)
     if isinstance(optimizer.update, ExpBFGS):
-        return Anchored(optimizer.update.memory), optimizer.update.bounds
-    return Watched(Static(optimizer)), None
+        return ExpBFGSDriver(optimizer.update.memory), optimizer.update.bounds
+    return OptaxDriver(Static(optimizer)), None
 
 
 @trees.mixing_dtypes
@@ -135,7 +137,7 @@ def _solve(
         lanes.solve(driver, jax.lax.stop_gradient(problem), progress)
     )
     state = found.opt_state
-    if default and isinstance(driver, Anchored):
+    if default and isinstance(driver, ExpBFGSDriver):
         state = released.default_state(state, found.x_norm)
 
     trust = derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)

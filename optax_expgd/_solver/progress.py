@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import checks
+from optax_expgd._inputs import checks
 
 
 def check_progress(progress: Any) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import mesh
+from optax_expgd._jax import mesh
 from optax_expgd._optimizers.extra_args import with_extra_args
 
 

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import checks, mesh, objective, start, trees
+from optax_expgd._inputs import checks, objective, start
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._inputs.program import Static
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.objective import Objective
-from optax_expgd._numerics.program import Static
-from optax_expgd._optimizers import habits
+from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import step
 from optax_expgd._solver.progress import Bar, check_progress
@@ -122,7 +124,7 @@ def _run(
         updates, new_state = step.update(optimizer.value, state, x, value, grad, traced.value)
         length = safe_norm(updates)
         size = jnp.where(norm == 0, 0, length / jnp.where(norm == 0, 1, norm))
-        restart = habits.restarted(state, new_state) & (length > 0)
+        restart = introspection.restarted(state, new_state) & (length > 0)
         return (optax.apply_updates(x, updates), new_state), (record, size, restart)
 
     first = mesh.vary(mesh.on_mesh((x0, optimizer.value.init(x0))), mesh.varying_axes(x0))

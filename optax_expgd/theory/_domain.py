@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import checks, trees
+from optax_expgd._inputs import checks
+from optax_expgd._numerics import trees
 
 
 @trees.mixing_dtypes

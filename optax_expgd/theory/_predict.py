@@ -12,9 +12,10 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from optax_expgd._numerics import checks, curvature, objective, start, trees
+from optax_expgd._inputs import checks, objective, start
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._numerics import curvature, trees
 from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.objective import Objective
 from optax_expgd.theory import _rates, _spectrum
 
 _EIGENVALUE_TOL = 0.02  # Relative error bound at which an eigenvalue counts as converged.

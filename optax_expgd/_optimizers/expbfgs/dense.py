@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, xla
+from optax_expgd._jax import xla
+from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks
 
 

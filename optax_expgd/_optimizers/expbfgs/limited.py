@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each
 
 _SLOW = 100  # After this many pairs, the units are probably wrong.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import xla
+from optax_expgd._jax import xla
 from optax_expgd._numerics.blocks import Blocks, each, every
 
 # What the probes have shown of the worst variable.

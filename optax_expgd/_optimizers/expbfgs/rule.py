@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh, trees, xla
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, dot, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import probe

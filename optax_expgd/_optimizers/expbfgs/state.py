@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited

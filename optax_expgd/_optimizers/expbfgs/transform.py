@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import blocks, box, checks, mesh, read_bounds, trees
+from optax_expgd._inputs import checks, read_bounds
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import rule

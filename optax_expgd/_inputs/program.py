@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from optax_expgd._jax import jaxprs
 from optax_expgd._numerics import trees
 
 # These carry derivative rules, which are Python functions made anew by every trace.
@@ -35,17 +36,15 @@ class Static:
 
 def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_fingerprint(_open(value)), _fingerprint(getattr(value, "consts", ()))
+        return _jaxpr_fingerprint(jaxprs.unclosed(value)), _fingerprint(
+            getattr(value, "consts", ())
+        )
     if isinstance(value, tuple | list):
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray | np.generic | float | complex):
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
     return Static(value)
-
-
-def _open(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
@@ -65,23 +64,13 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of `jaxpr`, and of those inside it."""
-    for eqn in _open(jaxpr).eqns:
-        yield eqn
-        for param in eqn.params.values():
-            for item in param if isinstance(param, tuple | list) else [param]:
-                if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-                    yield from equations(item)
-
-
 @jax.tree_util.register_static
 class Program:
     """The code of a function, without the arrays that it closes over."""
 
     def __init__(self, jaxpr: Any, out_tree: Any, data: list[Any]) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
-        rules = [eqn for eqn in equations(jaxpr) if eqn.primitive.name in _CUSTOM]
+        rules = [eqn for eqn in jaxprs.equations(jaxpr) if eqn.primitive.name in _CUSTOM]
         self.has_custom_rules = bool(rules)
         # What a rule closes over stays inside it, so such a program is tied to its data.
         tied = data if any(eqn.params["num_consts"] for eqn in rules) else []
@@ -94,12 +83,12 @@ class Program:
         # JAX remembers its traces by function, and has never seen this lambda.
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*args)
         data = list(map(trees.snapshot, closed.consts))
-        inner = _open(closed)
+        inner = jaxprs.unclosed(closed)
         jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
         return cls(jaxpr, jax.tree.structure(shape), data), data
 
     def equations(self) -> Iterator[Any]:
-        return equations(self.jaxpr)
+        return jaxprs.equations(self.jaxpr)
 
     def __call__(self, data: list[Any], *args: Any) -> Any:
         outputs = jax.core.eval_jaxpr(self.jaxpr, [], *data, *jax.tree.leaves(args))

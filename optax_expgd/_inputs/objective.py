@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._numerics import checks, mesh, trees
-from optax_expgd._numerics.program import Program
-from optax_expgd._numerics.start import Frame
+from optax_expgd._inputs import checks
+from optax_expgd._inputs.program import Program
+from optax_expgd._inputs.start import Frame
+from optax_expgd._jax import mesh
+from optax_expgd._numerics import trees
 
 
 @jax.tree_util.register_dataclass

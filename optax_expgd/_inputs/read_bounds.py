@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_expgd._numerics import box, checks, trees
+from optax_expgd._inputs import checks
+from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.box import Box
 
 _FORM = "`bounds` must be a tuple (lower, upper) or a `scipy.optimize.Bounds`"

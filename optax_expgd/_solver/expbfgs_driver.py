@@ -7,7 +7,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, mesh, xla
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import probe, rule, transform
@@ -26,7 +27,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Anchored:
+class ExpBFGSDriver:
     memory: int
     plain: ClassVar[bool] = True
 

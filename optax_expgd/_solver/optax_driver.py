@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import box, curvature, mesh, trees, xla
+from optax_expgd._inputs.program import Static
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import box, curvature, trees
 from optax_expgd._numerics.norm import safe_norm
-from optax_expgd._numerics.program import Static
-from optax_expgd._optimizers import habits
+from optax_expgd._optimizers import introspection
 from optax_expgd._solver import released, step
 from optax_expgd._solver.driver import Outcome, Problem, Standing
 from optax_expgd._solver.result import Status
@@ -92,7 +93,7 @@ def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Arr
 
 
 @dataclasses.dataclass(frozen=True)
-class Watched:
+class OptaxDriver:
     optimizer: Static
     plain: ClassVar[bool] = False
 
@@ -128,15 +129,15 @@ class Watched:
         before, old = state.before, state.before.point
         trial, opt_state = xla.once((_point(problem, state.x, value, grad), state.opt_state))
         finite = good = _is_finite(trial)
-        fallback = habits.retreat(opt_state)
-        if habits.undoes_its_steps(opt_state):
+        fallback = introspection.retreat(opt_state)
+        if introspection.undoes_its_steps(opt_state):
             good = jnp.isfinite(trial.x_norm)
         elif fallback is not None:
             good &= ~_went_astray(old, trial, before.scale)
         fallback = before.opt_state if fallback is None else fallback
         point, opt_state = trees.where(xla.once(good), (trial, opt_state), (old, fallback))
         best = trees.where(_better(point, before.best), point._replace(grad=None), before.best)
-        noise = habits.noise(opt_state)
+        noise = introspection.noise(opt_state)
         watch = xla.once(before.watch.observe(old, point, before.best.value, state.length, noise))
         near = before.near if problem.tol is not None else _secant_agrees(old, point)
         return _State(point, best, opt_state, watch, before.scale, finite, near)
@@ -146,10 +147,10 @@ class Watched:
         converged = state.near & (point.norm <= default_tol(point, state.scale))
         # With no step to undo, it is the start that is not finite.
         hopeless = ~_is_finite(state.best)
-        if habits.undoes_its_steps(state.opt_state):
-            solved, stalled = habits.verdict(state.opt_state)
+        if introspection.undoes_its_steps(state.opt_state):
+            solved, stalled = introspection.verdict(state.opt_state)
             converged = solved & _is_finite(point)
-        elif habits.retreat(state.opt_state) is None:
+        elif introspection.retreat(state.opt_state) is None:
             hopeless = jnp.ones((), bool)
         if problem.tol is not None:
             converged = (point.norm <= problem.tol) & _is_finite(point)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from optax_expgd._numerics import program, trees
+from optax_expgd._jax import jaxprs
 
 
 def once(tree: Any) -> Any:
@@ -48,12 +48,15 @@ def fits_one_kernel(jaxpr: Any) -> bool:
             return False  # Products of two matrices go to a library at any size.
         return eqn.primitive.name in _PLAIN and all(array.size <= SMALL for array in arrays)
 
-    return jax.default_backend() == "cpu" and all(map(is_plain, program.equations(jaxpr)))
+    return jax.default_backend() == "cpu" and all(map(is_plain, jaxprs.equations(jaxpr)))
 
 
 def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
     """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations."""
-    usable = all(trees.is_numeric(leaf) and leaf.size for leaf in jax.tree.leaves(args))
+    usable = all(
+        not jnp.issubdtype(leaf.dtype, jax.dtypes.extended) and leaf.size
+        for leaf in jax.tree.leaves(args)
+    )
     if jax.__version_info__ >= (0, 11) or not usable:  # Newer releases decide for themselves.
         return fun(*args)
 

@@ -1,0 +1,1 @@
+"""What users pass: the function, the start, bounds and options."""
