@@ -7,26 +7,33 @@ from optax_expgd._optimizers.expbfgs.transform import expbfgs
 from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState, minibatch_expgd
 from optax_expgd._solver import released as _released
+from optax_expgd._solver.fit import Fit, Uncertainty
+from optax_expgd._solver.least_squares import least_squares
 from optax_expgd._solver.minimize import minimize
 from optax_expgd._solver.result import Result, Status
 from optax_expgd._solver.trajectory import Trajectory, trajectory
+from optax_expgd._solver.uncertainty import uncertainty
 
 __all__ = [
     "AutoExpGDState",
     "ExpBFGSState",
     "ExpGDState",
+    "Fit",
     "MinibatchExpGDState",
     "Result",
     "Status",
     "Trajectory",
+    "Uncertainty",
     "auto_expgd",
     "expbfgs",
     "expgd",
+    "least_squares",
     "minibatch_expgd",
     "minimize",
     "scale_by_expgd",
     "theory",
     "trajectory",
+    "uncertainty",
     "with_expgd",
 ]
 

@@ -51,6 +51,15 @@ def count(name: str, value: Any, minimum: int = 0) -> int:
     return number
 
 
+def stopping(tol: Any, max_steps: Any) -> tuple[Any, Any]:
+    """Checks a solver's `tol` and `max_steps`, either of which may be traced."""
+    if not is_traced(max_steps):
+        max_steps = min(count("max_steps", max_steps), 2**31 - 1)
+    elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
+        raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
+    return None if tol is None else non_negative("tol", tol), max_steps
+
+
 def flag(name: str, value: Any) -> bool:
     """Checks an on/off option."""
     if not isinstance(value, bool | np.bool_):

@@ -1,7 +1,8 @@
-"""A user's function and data as they are now, in a form that `jit` can cache."""
+"""A user's function and its derivatives as they are now, in a form that `jit` can cache."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import chex
@@ -9,56 +10,127 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import checks
-from optax_expgd._inputs.program import Program
+from optax_expgd._inputs import cache, checks
+from optax_expgd._inputs.program import Closure, Program
 from optax_expgd._inputs.start import Frame
-from optax_expgd._jax import mesh
-from optax_expgd._numerics import trees
+from optax_expgd._jax import jaxprs, mesh, tangents
+from optax_expgd._numerics import blocks, jacobian, trees
+from optax_expgd._numerics.blocks import Blocks, Layout
+
+Function = Callable[..., Any]
+
+# What JAX and its libraries raise for a derivative that does not exist. Catch these only around
+# a derivative of the user's own code.
+NO_DERIVATIVE = ValueError, TypeError, RuntimeError
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`fun(x, *args)`. Its leaves are the numbers in `args` and the arrays that it closes over."""
+    """`fun(x, *args)`. Its leaves are the numbers in `args` and the arrays that it closes over.
 
-    program: Program
-    data: list[Any]
+    A custom derivative rule is Python code, so only a trace of a derivative shows what it does.
+    The loops use those traces, which take `function.data` as their last argument.
+    """
+
+    function: Closure
     args: list[Any]
-    # A custom derivative rule is Python code, so only a trace of the gradient shows what it does.
-    gradient: tuple[Program, list[Any]] | None
+    gradient: Closure
+    jacobian: Closure | None = None  # Of the residuals, for `least_squares`.
 
     @property
     def dtype(self) -> np.dtype:
-        return self.program.jaxpr.outvars[0].aval.dtype
+        return self.function.program.outputs[0].dtype
 
     def value_and_aux(self, x: chex.ArrayTree) -> tuple[jax.Array, Any]:
-        return self.program(self.data, x, self.args)
+        return self.function(x, self.args)
 
     def value(self, x: chex.ArrayTree) -> jax.Array:
         return self.value_and_aux(x)[0]
 
-    def aux(self, x: chex.ArrayTree) -> Any:
-        """The auxiliary output. If there is none, nothing is evaluated."""
-        outputs = self.program.out_tree.unflatten(self.program.jaxpr.outvars)
-        return self.value_and_aux(x)[1] if jax.tree.leaves(outputs[1]) else outputs[1]
-
     def evaluate(self, x: chex.ArrayTree) -> tuple[tuple[jax.Array, Any], chex.ArrayTree]:
         """The value and the auxiliary output, and the direction of steepest ascent."""
-        if self.gradient is None:
-            out, grad = jax.value_and_grad(self.value_and_aux, has_aux=True)(x)
-        else:
-            out, grad = self.gradient[0](self.gradient[1], x, self.args)
+        out, grad = self.gradient(x, self.args, self.function.data)
         # For complex parameters that is the conjugate of JAX's gradient.
         return out, jax.tree.map(jnp.conj, grad)
 
+    def linearize(self, x: chex.ArrayTree) -> jax.Array:
+        """The columns of the Jacobian and then the residuals, as the rows of one real array."""
+        assert self.jacobian is not None
+        return self.jacobian(x, self.args, self.function.data)
 
-def _checked(out: Any, has_aux: bool) -> tuple[jax.Array, Any]:
-    is_pair = isinstance(out, tuple | list) and len(out) == 2
-    if has_aux and not is_pair:
-        raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
-    value, aux = out if has_aux else (out, None)
+    def gradient_in(self, layout: Layout) -> Callable[[Blocks], Blocks]:
+        """The gradient as a real function."""
+        return lambda x: layout.pack(self.evaluate(layout.unpack(x))[1])
+
+    def value_fn(self, x: chex.ArrayTree) -> jax.Array:
+        """The value, for a line search to differentiate."""
+        return (_value if self.function.program.has_custom_rules else Objective.value)(self, x)
+
+    def second_derivative(self, x: Any, moving: Any = ()) -> Closure | Exception:
+        """A trace of the gradient's derivative, in `x` and the given leaves; or why it has none."""
+
+        def pull_back(objective: Objective, x: Any) -> Any:
+            def gradient(objective: Objective) -> Any:
+                return objective.gradient(x, objective.args, objective.function.data)[1]
+
+            def in_x(x: Any) -> Any:
+                return objective.gradient(x, objective.args, objective.function.data)[1]
+
+            pairs = (in_x, x), tangents.restrict(gradient, (objective,), moving)
+            return [jax.vjp(fun, at)[1](x) for fun, at in pairs]
+
+        try:
+            return Closure.trace(pull_back, self, x)
+        except NO_DERIVATIVE as error:
+            return error
+
+    def key(self, order: int, x: Any, *inputs: Any, moving: Any = ()) -> Hashable | None:
+        """The key in `cache` for a function that takes derivatives of this objective up to `order`.
+
+        If its inputs are traced, the caller may go on to any order, and no key would be safe.
+        """
+        if not self.function.program.has_custom_rules:
+            return ()
+        if checks.is_traced(self, x, inputs):
+            return None
+        return self.second_order_rules(x, moving) if order > 1 else ()
+
+    def second_order_rules(self, x: Any, moving: Any = ()) -> Hashable:
+        """Tells equal objectives apart whose second derivatives differ."""
+        if not self.gradient.program.has_custom_rules:
+            return ()
+        second = self.second_derivative(x, moving)
+        if isinstance(second, Exception):
+            return str(second)
+        data = [
+            d if checks.is_traced(d) or not trees.is_numeric(d) else np.asarray(d)
+            for d in second.data
+        ]
+        return second.program, jaxprs.fingerprint(data)
+
+
+@jax.custom_jvp
+def _value(objective: Objective, x: chex.ArrayTree) -> jax.Array:
+    return objective.value(x)
+
+
+def _value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+    if tangents.moving(changes[0]):
+        return tangents.jvp(Objective.value, primals, tangents.moving(changes))
+    (value, _), grad = primals[0].evaluate(primals[1])
+    slopes = jax.tree.leaves(grad)
+    terms = [jnp.sum((slopes[i].conj() * t).real) for i, t in tangents.moving(changes[1]).items()]
+    return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
+
+
+_value.defjvp(_value_jvp, symbolic_zeros=True)
+
+
+def scalar(value: Any, aux: Any) -> tuple[jax.Array, Any]:
+    """Checks the output of a function to be minimized."""
     if not trees.is_numeric(value):
-        hint = " Set `has_aux=True` if it returns (value, aux)." if is_pair else ""
+        hint = " Set `has_aux=True` if it returns (value, aux)." if _is_pair(value) else ""
         raise TypeError(f"`fun` must return a scalar, got {type(value).__name__}.{hint}")
     if np.shape(value) != ():
         raise ValueError(f"`fun` must return a scalar, got shape {np.shape(value)}.")
@@ -68,34 +140,93 @@ def _checked(out: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     return jnp.asarray(value, dtype), aux
 
 
-def trace(
-    fun: Callable[..., Any], x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
-) -> tuple[Objective, chex.ArrayTree]:
-    """Traces `fun` afresh. Also returns `x`, typed as the iterates will be inside `shard_map`."""
+def _is_pair(out: Any) -> bool:
+    return isinstance(out, tuple | list) and len(out) == 2
+
+
+def bind(
+    fun: Function, frame: Frame, args: Any, has_aux: bool, read: Function = scalar
+) -> tuple[Function, list[Any]]:
+    """`fun` as a function of the variables and of the numbers in `args`; and those numbers."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
     has_aux = checks.flag("has_aux", has_aux)
     leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
     traced = [trees.is_numeric(leaf) and not isinstance(leaf, bool) for leaf in leaves]
-    numbers = [trees.snapshot(leaf) for leaf, keep in zip(leaves, traced, strict=True) if keep]
 
     def call(x: chex.ArrayTree, numbers: list[Any]) -> tuple[jax.Array, Any]:
         rest = iter(numbers)
         filled = [next(rest) if keep else leaf for leaf, keep in zip(leaves, traced, strict=True)]
-        return _checked(fun(frame.fill(x), *jax.tree.unflatten(treedef, filled)), has_aux)
+        out = fun(frame.fill(x), *jax.tree.unflatten(treedef, filled))
+        if has_aux and not _is_pair(out):
+            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+        return read(*out) if has_aux else read(out, None)
 
+    return call, [trees.snapshot(leaf) for leaf, keep in zip(leaves, traced, strict=True) if keep]
+
+
+def derive(how: Function, call: Function, function: Closure, x: Any, numbers: Any) -> Closure:
+    """A trace of `how(call)`, where `function` is that of `call`."""
+    if function.program.has_custom_rules:
+        return Closure.trace(lambda x, numbers, _: how(call)(x, numbers), x, numbers, function.data)
+    leaves, treedef = jax.tree.flatten((x, numbers, function.data))
+    return _derive(how, function.program, treedef, tuple(map(jax.typeof, leaves)))
+
+
+@functools.lru_cache(cache.SIZE)
+def _derive(how: Function, program: Program, treedef: Any, types: tuple[Any, ...]) -> Closure:
+    def derived(x: Any, numbers: Any, data: Any) -> Any:
+        return how(Closure(program, data))(x, numbers)
+
+    return Closure.trace(derived, *treedef.unflatten(types))
+
+
+def _gradient(call: Function) -> Function:
+    return jax.value_and_grad(call, has_aux=True)
+
+
+def works_forward(call: Function, x: Any, numbers: Any) -> bool:
+    """Whether `call` has a derivative in forward mode."""
+    try:
+        traced = jax.make_jaxpr(lambda x: jax.jvp(lambda x: call(x, numbers), (x,), (x,)))(x)
+    except NO_DERIVATIVE:
+        return False
+    # A custom VJP objects only when it is run.
+    return all(eqn.primitive.name != "custom_lin" for eqn in jaxprs.equations(traced))
+
+
+def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective, chex.ArrayTree]:
+    """Traces a result of `bind`. Also returns `x`, typed as iterates will be inside `shard_map`."""
     x = mesh.vary(x, mesh.varying_axes(x))
-    program, data = Program.trace(call, x, numbers)
-    ours, its = mesh.varying_axes(x), mesh.varying(program.jaxpr.outvars[0].aval)
+    function = Closure.trace(call, x, numbers)
+    ours, its = mesh.varying_axes(x), mesh.varying(function.program.outputs[0])
     if not its <= ours:
         # Each device has its own problem. JAX would sum their gradients if they shared `x`.
-        return trace(fun, mesh.vary(x, its), frame, args, has_aux)
-    if its != ours and any(eqn.primitive.name.startswith("psum") for eqn in program.equations()):
+        return of(call, mesh.vary(x, its), numbers)
+    if its != ours and any(name.startswith("psum") for name in function.program.primitives):
         raise ValueError(
             f"`fun` sums over the axes {sorted(ours - its)} of `shard_map`, along which the start "
             "is split. To shard the parameters, call the solver under `jit`, outside `shard_map`."
         )
-    if not program.has_custom_rules:
-        return Objective(program, data, numbers, None), x
-    gradient = Program.trace(jax.value_and_grad(call, has_aux=True), x, numbers)
-    return Objective(program, data, numbers, gradient), x
+    try:
+        return Objective(function, numbers, derive(_gradient, call, function, x, numbers)), x
+    except NO_DERIVATIVE as error:
+        if not works_forward(call, x, numbers):
+            raise
+        if not jacobian.fits(x, function.program.outputs):
+            raise ValueError(
+                f"`fun` has only a forward derivative, which serves up to {jacobian.MAX_COLUMNS:,} "
+                f"variables, but the start has {blocks.real_size(x):,}. Use `lax.scan` in place of "
+                "`lax.while_loop`, an adjoint with reverse mode, or `jax.custom_vjp`."
+            ) from error
+    forward = functools.partial(jacobian.reversible(Closure.__call__), function)
+    either = Closure.trace(forward, x, numbers)
+    return Objective(either, numbers, derive(_gradient, forward, either, x, numbers)), x
+
+
+def trace(
+    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
+) -> tuple[Objective, chex.ArrayTree]:
+    """Traces a function with a scalar value afresh."""
+    call, numbers = bind(fun, frame, args, has_aux)
+    return of(call, x, numbers)

@@ -1,5 +1,6 @@
 """Reading a user's `bounds`: matching them to the start, checking them and rounding them."""
 
+import functools
 from typing import Any
 
 import chex
@@ -64,6 +65,12 @@ def read(bounds: tuple[Any, Any], params: chex.ArrayTree, name: str) -> Box:
         for (path, leaf), low, high in zip(paths, lower, upper, strict=True)
     ]
     return Box(*(jax.tree.unflatten(treedef, [pair[i] for pair in ends]) for i in range(2)))
+
+
+def common(bounds: Any, params: chex.ArrayTree, name: str, others: Any = ()) -> Box | None:
+    """The part that a user's `bounds`, which may be None, shares with other boxes."""
+    boxes = [*([] if bounds is None else [read(sides(bounds), params, name)]), *others]
+    return functools.reduce(trees.mixing_dtypes(Box.intersect), boxes) if boxes else None
 
 
 def _spread(side: Any, node: Any, name: str) -> list[Any]:

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from optax_expgd._jax import jaxprs
 
@@ -26,38 +28,93 @@ def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.A
     return any_lane(jnp.any(condition)), False
 
 
+@jax.custom_batching.custom_vmap
+def mean_over_lanes(value: jax.Array) -> jax.Array:
+    """The mean over all lanes of `vmap`."""
+    return value
+
+
+@mean_over_lanes.def_vmap
+def _mean_over_lanes_vmap(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return mean_over_lanes(jnp.mean(value)), False
+
+
+def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], args: Any) -> Any:
+    """Like `lax.platform_dependent`, but `default` is traced only if it is lowered.
+
+    Batching a loop takes as long as all other tracing, and most programs never need the result.
+    """
+    closed, shapes = jax.make_jaxpr(cpu, return_shape=True)(args)
+    leaves, treedef = jax.tree.flatten(args)
+
+    def traced(*leaves: jax.Array) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(jaxprs.unclosed(closed), closed.consts, *leaves)
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(default(treedef.unflatten(leaves)))
+
+    def deferred(*leaves: jax.Array) -> list[jax.Array]:
+        return _deferred.bind(*leaves, fun=flat, types=tuple(closed.out_avals))
+
+    plain = not closed.effects and jax.sharding.get_abstract_mesh().empty
+    out = jax.lax.platform_dependent(*leaves, cpu=traced, default=deferred if plain else flat)
+    return jax.tree.structure(shapes).unflatten(out)
+
+
+def _call(*leaves: jax.Array, fun: Callable[..., Any], types: Any) -> Any:
+    return fun(*leaves)
+
+
+_deferred = Primitive("optax_expgd_deferred")
+_deferred.multiple_results = True
+_deferred.def_impl(_call)
+_deferred.def_abstract_eval(lambda *_, fun, types: list(types))
+mlir.register_lowering(_deferred, mlir.lower_fun(_call))
+
+
 # What XLA's CPU compiler can emit as plain loops, with no call into a library.
 _PLAIN = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2
     expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod
+    neg not optimization_barrier or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
     squeeze stack stop_gradient sub tan tanh tile transpose unstack xor""".split()  # noqa: SIM905
 )
-SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
+NEEDS_HINTS = jax.__version_info__ < (0, 11)  # Newer releases make single kernels themselves.
+_SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
+
+
+def at_most(size: Any, limit: int) -> bool:
+    """Whether a size is known to be within a limit. Under `jax.export` it may be symbolic."""
+    return isinstance(size, int) and size <= limit
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
-    """Whether a loop over this computation is small and plain enough to become a single kernel."""
+    """Whether a loop needs `one_kernel`, and is small and plain enough for it."""
 
     def is_plain(eqn: Any) -> bool:
+        if eqn.primitive.name not in _PLAIN:
+            return False
         arrays = [var.aval for var in [*eqn.invars, *eqn.outvars]]
         if eqn.primitive.name == "dot_general" and sum(array.ndim > 1 for array in arrays) > 1:
             return False  # Products of two matrices go to a library at any size.
-        return eqn.primitive.name in _PLAIN and all(array.size <= SMALL for array in arrays)
+        return all(at_most(array.size, _SMALL) for array in arrays)
 
-    return jax.default_backend() == "cpu" and all(map(is_plain, jaxprs.equations(jaxpr)))
+    return NEEDS_HINTS and all(map(is_plain, jaxprs.equations(jaxpr)))
 
 
 def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
-    """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations."""
-    usable = all(
-        not jnp.issubdtype(leaf.dtype, jax.dtypes.extended) and leaf.size
-        for leaf in jax.tree.leaves(args)
-    )
-    if jax.__version_info__ >= (0, 11) or not usable:  # Newer releases decide for themselves.
+    """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations.
+
+    The attribute is undocumented, and XLA aborts on what it cannot emit: see `test_one_kernel.py`.
+    """
+    leaves = jax.tree.leaves(args)
+    if any(
+        jnp.issubdtype(a.dtype, jax.dtypes.extended) or not isinstance(a.size, int) or not a.size
+        for a in leaves
+    ):
         return fun(*args)
 
     def guarded(*args: Any) -> Any:
@@ -66,4 +123,6 @@ def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
         never = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in leaves) > len(leaves)
         return jax.tree.map(lambda out: jnp.where(never, jnp.zeros_like(out), out), fun(*args))
 
-    return set_xla_metadata(jax.jit(guarded)(*args), xla_cpu_small_call="true", inlineable="false")
+    # It also aborts on a large constant in a kernel. The barrier keeps those outside.
+    out = jax.jit(guarded)(*jax.lax.optimization_barrier(args))
+    return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")

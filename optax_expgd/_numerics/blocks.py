@@ -26,6 +26,16 @@ def real_size(tree: chex.ArrayTree) -> int:
     return sum(np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    """Machine epsilons."""
+
+    fine: float  # Of the finest leaf.
+    value: float
+    coarse: float  # Of the coarsest leaf, or of the value.
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf lies in the blocks.
@@ -93,10 +103,11 @@ class Layout:
             leaves.append(mesh.place(leaf.astype(self.dtypes[i]), self.shardings[i]))
         return self.treedef.unflatten(leaves)
 
-    def resolutions(self) -> tuple[float, float]:
-        """The machine epsilons of the finest and the coarsest leaf."""
+    def precision(self, value: np.dtype) -> Precision:
+        """That of a function of these leaves, whose value has the given dtype."""
         epsilons = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes or [self.dtype]]
-        return min(epsilons), max(epsilons)
+        eps = max(float(jnp.finfo(value).eps), min(epsilons))
+        return Precision(min(epsilons), eps, max(eps, *epsilons))
 
     def far(self) -> float:
         """A size at which every leaf is still finite, and so is the way back."""
@@ -117,29 +128,43 @@ def each(fun: Callable[..., jax.Array], *vectors: Blocks) -> Blocks:
     return tuple(fun(*blocks) for blocks in zip(*vectors, strict=True))
 
 
-def _reduce(terms: Blocks, combine: Callable[..., Any], reduce: Callable[..., Any]) -> jax.Array:
-    parts: list[jax.Array] = []
-    for block in terms:
-        parts += rows(block) if block.ndim == 1 and is_tiny(block) else [reduce(block)]
-    return functools.reduce(combine, parts)
-
-
-def is_tiny(block: jax.Array) -> bool:
-    return 0 < len(block) <= _UNROLLED and mesh.explicit_sharding(block) is None
+def _is_small(block: jax.Array, limit: int) -> bool:
+    return block.ndim == 1 and 0 < len(block) <= limit and mesh.explicit_sharding(block) is None
 
 
 def rows(block: jax.Array) -> list[jax.Array]:
     return [jax.lax.index_in_dim(block, i, keepdims=False) for i in range(len(block))]
 
 
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A small matrix times a vector. XLA would split a sum of over 32 terms into three kernels."""
+    if _is_small(vector, _UNROLLED):
+        return functools.reduce(operator.add, rows(matrix.T * vector[:, None]))
+    return jnp.dot(matrix, vector, precision=jax.lax.Precision.HIGHEST)
+
+
+def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
+    """The sums over all entries of an elementwise function with several outputs."""
+
+    def sums(terms: Any) -> list[jax.Array]:
+        if _is_small(terms[0], _UNROLLED):
+            return [functools.reduce(operator.add, rows(term)) for term in terms]
+        if _is_small(terms[0], FLAT) and len(terms) * len(terms[0]) > 32:
+            return rows(times(jnp.stack(terms), jnp.ones_like(terms[0])))
+        return list(map(jnp.sum, terms))
+
+    parts = (sums(fun(*blocks)) for blocks in zip(*vectors, strict=True))
+    return [functools.reduce(operator.add, column) for column in zip(*parts, strict=True)]
+
+
 def total(fun: Callable[..., jax.Array], *vectors: Blocks) -> jax.Array:
     """The sum of an elementwise function over all entries."""
-    return _reduce(each(fun, *vectors), operator.add, jnp.sum)
+    return totals(lambda *blocks: [fun(*blocks)], *vectors)[0]
 
 
 def every(fun: Callable[..., jax.Array], *vectors: Blocks) -> jax.Array:
     """Whether an elementwise condition holds for all entries."""
-    return _reduce(each(fun, *vectors), operator.and_, jnp.all)
+    return total(lambda *blocks: (~fun(*blocks)).astype(jnp.float32), *vectors) == 0
 
 
 def dot(first: Blocks, second: Blocks) -> jax.Array:
@@ -151,3 +176,27 @@ def length(vector: Blocks) -> jax.Array:
     bound = total(jnp.abs, vector)
     divisor = jnp.where(bound > 0, bound, 1)
     return bound * jnp.sqrt(total(lambda v: jnp.square(v / divisor), vector))
+
+
+def largest(vector: Blocks) -> jax.Array:
+    """The largest entry, or 0 if that is more."""
+    return functools.reduce(jnp.maximum, (jnp.max(block, initial=0) for block in vector))
+
+
+def is_first(flags: jax.Array) -> jax.Array:
+    """Marks the first true entry of a flat block."""
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    return index == jnp.min(jnp.where(flags, index, len(flags)), initial=len(flags))
+
+
+def uneven(like: Blocks) -> Blocks:
+    """Fixed factors between 1 and 2 that follow no pattern, for breaking symmetries."""
+
+    def factors(number: int, block: jax.Array) -> jax.Array:
+        phase = jnp.full_like(block, number / 2**0.5)
+        for axis in range(block.ndim):
+            index = jax.lax.broadcasted_iota(block.dtype, block.shape, axis)
+            phase = (1 + phase - jnp.floor(phase)) * (index + 1) * (5**0.5 - 1) / 2
+        return 1 + phase - jnp.floor(phase)
+
+    return tuple(factors(*numbered) for numbered in enumerate(like))

@@ -1,5 +1,6 @@
 """A box for the parameters, and keeping a point inside it."""
 
+import operator
 from typing import Any, NamedTuple
 
 import chex
@@ -14,6 +15,19 @@ from optax_expgd._numerics import trees
 def ordered(lower: Any, upper: Any) -> Any:
     """Whether a finite number lies between two bounds."""
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _inward(end: jax.Array, sign: int) -> jax.Array:
+    """The next number inside a bound. Beside 0, it is one whose square is still in range."""
+    info = jnp.finfo(end.dtype)
+    margin = jnp.maximum(
+        float(info.eps) * jnp.abs(end), max(float(info.eps) ** 2, float(info.tiny))
+    )
+    return jnp.where(jnp.isfinite(end), end + sign * margin, end)
+
+
+def _touches(x: jax.Array, lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return (x <= lower) | (x == _inward(lower, 1)), (x >= upper) | (x == _inward(upper, -1))
 
 
 class Box(NamedTuple):
@@ -41,9 +55,15 @@ class Box(NamedTuple):
 
         return jax.tree.map(clip_leaf, x, *self)
 
+    def interior(self, x: Any) -> "Box":
+        """The box a rounding inside this one, widened where need be to hold real `x`."""
+        lower = jax.tree.map(lambda x, end: jnp.minimum(x, _inward(end, 1)), x, self.lower)
+        upper = jax.tree.map(lambda x, end: jnp.maximum(x, _inward(end, -1)), x, self.upper)
+        return Box(lower, upper)
+
     def on(self, x: Any) -> Any:
-        """For each entry of real `x`, whether it is on a bound."""
-        return jax.tree.map(lambda x, lower, upper: (x <= lower) | (x >= upper), x, *self)
+        """For each entry of real `x`, whether it is on a bound, or on one of the interior."""
+        return jax.tree.map(lambda x, *ends: operator.or_(*_touches(x, *ends)), x, *self)
 
     def holds(self, x: Any, grad: Any) -> Any:
         """For each entry, whether it is on a bound that descent would cross."""
@@ -51,7 +71,8 @@ class Box(NamedTuple):
         def held(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
                 return jnp.zeros_like(x, bool)
-            return (x <= lower) & (g > 0) | (x >= upper) & (g < 0) | (lower == upper)
+            below, above = _touches(x, lower, upper)
+            return below & (g > 0) | above & (g < 0) | (lower == upper)
 
         return jax.tree.map(held, x, grad, *self)
 

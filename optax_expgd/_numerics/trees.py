@@ -14,11 +14,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def mixing_dtypes(fun: _Function) -> _Function:
-    """Lets `fun` mix dtypes, which it does on purpose, even where the user's code may not."""
+    """Lets `fun` mix dtypes and ranks, as it does on purpose, even where the user's code may not."""
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return fun(*args, **kwargs)
 
     return cast(_Function, wrapped)

@@ -9,6 +9,7 @@ import optax
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
+from optax_expgd._optimizers.expbfgs.minimum import Finding
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
@@ -23,6 +24,14 @@ def verdict(state: optax.OptState) -> tuple[jax.Array, jax.Array]:
     """Whether an optimizer that undoes its steps has found a minimum, and whether it has ended."""
     flags = jnp.array([[s.solved, s.finished] for s in trees.find(ExpBFGSState, state)]).all(0)
     return flags[0], flags[1]
+
+
+def finding(state: optax.OptState) -> Any:
+    """What the test for a minimum found, if the optimizer has one and has ended."""
+    # A default result's state has the fields of `ExpBFGSState`, but not its class.
+    for own in [state] if hasattr(state, "control") else trees.find(ExpBFGSState, state):
+        return jnp.where(own.finished, own.control.grade, Finding.UNTESTED)
+    return Finding.UNTESTED
 
 
 def retreat(state: optax.OptState) -> optax.OptState | None:

@@ -4,18 +4,18 @@ At a minimum the gradient is 0 for the free variables, and the others equal thei
 true as the data change, which gives a linear system for the change of the solution.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._inputs import cache, checks
 from optax_expgd._inputs.objective import Objective
-from optax_expgd._jax import mesh
-from optax_expgd._numerics import blocks, box, curvature, hessian_solve, trees
+from optax_expgd._jax import mesh, tangents
+from optax_expgd._numerics import blocks, box, hessian, trees
 from optax_expgd._numerics.box import Box
-
-_STEADY = 0.25  # Over a Newton step, the least curvature of a regular minimum changes by less.
 
 
 class Trust(NamedTuple):
@@ -55,22 +55,39 @@ class _Space:
         return jnp.where(self.held, jnp.where(self.upper, upper, lower), self.x)
 
 
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+def attach(
+    objective: Objective, limits: Box | None, x: Any, value: jax.Array, trust: Trust
+) -> tuple[chex.ArrayTree, jax.Array]:
+    """A solution and its value, as functions of the objective's data and of the bounds."""
+    if not checks.is_traced(objective, limits):
+        return x, value
+    x = solution(objective, limits, x, trust)
+    return x, least_value(objective, limits, x, value, trust)
 
 
-def _jvp(fun: Any, primals: Any, tangents: Any) -> jax.Array:
-    """The change of `fun` with those leaves that change; the others may have no derivative."""
-    leaves, treedef = jax.tree.flatten(primals)
-    changes = dict(enumerate(jax.tree.leaves(tangents)))
-    changes = {i: t for i, t in changes.items() if not _is_zero(t) and t.dtype != jax.dtypes.float0}
+def no_second_derivative(error: Any) -> str:
+    """The cause and the cure."""
+    return (
+        "`fun` has no second derivative. With diffrax, pass `adjoint=diffrax.DirectAdjoint()` or "
+        f"`diffrax.ForwardMode()`. A custom rule must itself be differentiable. JAX said: {error}"
+    )
 
-    def partial(moving: dict[int, jax.Array]) -> jax.Array:
-        return fun(
-            *jax.tree.unflatten(treedef, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
 
-    return jax.jvp(partial, ({i: leaves[i] for i in changes},), (changes,))[1]
+def without(cause: str, values: Any, inputs: Any) -> Any:
+    """`values`, whose derivative with respect to `inputs` is NaN, with a warning."""
+    return _underived(cause, values, inputs) if checks.is_traced(inputs) else values
+
+
+def aux(objective: Objective, x: chex.ArrayTree) -> Any:
+    """The auxiliary output at `x`. If there is none, nothing is evaluated."""
+    empty = objective.function.program.outputs[1]
+    if not jax.tree.leaves(empty):
+        return empty
+    return cache.call(_aux, objective, x, key=objective.key(0, x))
+
+
+def _aux(objective: Objective, x: chex.ArrayTree) -> Any:
+    return objective.value_and_aux(x)[1]
 
 
 @jax.custom_jvp
@@ -80,26 +97,52 @@ def solution(objective: Objective, limits: Box | None, x: Any, trust: Trust) -> 
 
 
 @trees.mixing_dtypes
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     objective, limits, _, trust = primals
     # Going through `solution` again is what makes the higher derivatives right.
-    x = solution(*primals)
-    space = _Space(objective, limits, x)
+    x, changes = solution(*primals), tangents.moving(changes[:2])
+    data = [index for index in changes if index < len(jax.tree.leaves(objective))]
+    second = objective.second_derivative(x, data)
+    if isinstance(second, Exception):
+        # The value's derivative may still be wanted, so this cannot be an error.
+        return x, _undefined(
+            x, changes, f"The derivative of `x` is NaN, since {no_second_derivative(second)}"
+        )
+    key = objective.key(2, x, limits, trust, moving=data)
+    return x, cache.call(_solution_change, _System(objective, limits, x, trust), changes, key=key)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _underived(cause: str, values: Any, inputs: Any) -> Any:
+    return values
+
+
+@trees.mixing_dtypes
+def _underived_jvp(cause: str, primals: Any, changes: Any) -> tuple[Any, Any]:
+    values = _underived(cause, *primals)
+    moving = tangents.moving(changes[1])
+    return values, jax.tree.map(lambda value: _undefined(value, moving, cause), values)
+
+
+_underived.defjvp(_underived_jvp, symbolic_zeros=True)
+
+
+def _solution_change(system: "_System", changes: tangents.Moving) -> chex.ArrayTree:
+    space = _Space(*system[:3])
 
     def residual(objective: Objective, limits: Box | None) -> jax.Array:
         pinned = space.pinned(limits)
         return jnp.where(space.held, pinned, -space.grad(objective, pinned))
 
-    try:
-        right = _jvp(residual, primals[:2], tangents[:2])
-        change = _solve(_System(objective, limits, x, trust), right)
-    except curvature.NOT_DIFFERENTIABLE:
-        # The value's derivative may still be wanted, so this cannot be an error.
-        moving = [t for t in jax.tree.leaves(tangents[:2]) if not _is_zero(t)]
-        total = sum(jnp.sum(t).real for t in moving if t.dtype != jax.dtypes.float0)
-        change = (space.x * jnp.nan * total).astype(space.x.dtype)
-        change = mesh.unvary(change, mesh.varying_axes(x))
-    return x, space.unpack(change)
+    return space.unpack(_solve(system, tangents.jvp(residual, system[:2], changes)[1]))
+
+
+def _undefined(x: chex.ArrayTree, changes: tangents.Moving, cause: str) -> chex.ArrayTree:
+    layout = blocks.Layout.of(x).flat()
+    (like,) = layout.pack(x)
+    total = sum((jnp.sum(t).real for t in changes.values()), jnp.zeros((), like.dtype))
+    change = mesh.unvary((jnp.ones_like(like) * total).astype(like.dtype), mesh.varying_axes(x))
+    return layout.unpack((tangents.warn_if_used(tangents.nan_unless(False, change), cause),))
 
 
 solution.defjvp(_solution_jvp, symbolic_zeros=True)
@@ -113,12 +156,11 @@ class _System(NamedTuple):
     x: chex.ArrayTree
     trust: Trust
 
-    def linearize(self, space: _Space, at: jax.Array) -> tuple[jax.Array, hessian_solve.Product]:
-        # Reverse mode twice also works for functions that have only a custom VJP.
-        grad, pullback = jax.vjp(lambda x: space.grad(self.objective, x), at)
+    def linearize(self, space: _Space, at: jax.Array) -> tuple[jax.Array, hessian.Product]:
+        grad, full = hessian.linearize(lambda x: space.grad(self.objective, x), at)
 
         def product(v: jax.Array) -> jax.Array:
-            return jnp.where(space.held, v, pullback(jnp.where(space.held, 0, v))[0])
+            return jnp.where(space.held, v, full(jnp.where(space.held, 0, v)))
 
         return jnp.where(space.held, 0, grad), product
 
@@ -129,14 +171,20 @@ class _System(NamedTuple):
     def solve(self, right: jax.Array) -> jax.Array:
         space = _Space(self.objective, self.limits, self.x)
         grad, product = self.linearize(space, space.x)
-        inverse = hessian_solve.invert(product, space.x)
+        inverse = hessian.invert(product, space.x)
         change, solved = inverse.apply(right)
         # Beside a curve of minima, the least curvature is only as far from 0 as x is from it.
         closer = space.x - inverse.apply(grad)[0]
-        closer = closer if self.limits is None else space.box(self.limits).clip(closer)
+        if self.limits is not None:
+            # After a loose `tol`, other bounds may hold at the minimum than here.
+            limits = space.box(self.limits)
+            closer = limits.clip(closer)
+            solved &= jnp.all(
+                limits.holds(closer, space.grad(self.objective, closer)) == space.held
+            )
         products = product, self.linearize(space, closer)[1]
         here, there = (jnp.sum(inverse.softest * p(inverse.softest)) for p in products)
-        regular = solved & inverse.regular & (jnp.abs(there - here) <= _STEADY * here)
+        regular = solved & inverse.regular & (jnp.abs(there - here) <= hessian.STEADY * here)
         return jnp.where(self.trust.minimum & regular | self.trust.cut_short, change, jnp.nan)
 
     def solve_back(self, right: jax.Array) -> jax.Array:
@@ -171,29 +219,25 @@ def least_value(
     return value
 
 
-@trees.mixing_dtypes
-def _least_value_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _least_value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
     objective, limits, x, _, trust = primals
-    space = _Space(objective, limits, x)
+    # The value's own rules are not all in the gradient's trace, so no key would be safe for them.
+    key = None if objective.function.program.has_custom_rules else ()
+    system = _System(objective, limits, x, trust)
+    return least_value(*primals), cache.call(
+        _value_change, system, tangents.moving(changes[:2]), key=key
+    )
+
+
+def _value_change(system: _System, changes: tangents.Moving) -> jax.Array:
+    space = _Space(*system[:3])
 
     def value(objective: Objective, limits: Box | None) -> jax.Array:
         return objective.value(space.unpack(space.pinned(limits)))
 
     # The value is level in the free variables, so their change needs no solve.
-    change = _jvp(value, primals[:2], tangents[:2])
-    return least_value(*primals), _unless(trust.minimum | trust.cut_short, change)
+    change = tangents.jvp(value, system[:2], changes)[1]
+    return tangents.nan_unless(system.trust.minimum | system.trust.cut_short, change)
 
 
 least_value.defjvp(_least_value_jvp, symbolic_zeros=True)
-
-
-def _unless(trusted: jax.Array, change: jax.Array) -> jax.Array:
-    """NaN unless `trusted`. It is a solve with the identity only to have a transpose of its own."""
-
-    def spoil(_: Any, change: jax.Array) -> jax.Array:
-        return jnp.where(trusted, change, jnp.nan)
-
-    def spoil_back(_: Any, weight: jax.Array) -> jax.Array:
-        return jnp.where(trusted | (weight == 0), weight, jnp.nan)
-
-    return jax.lax.custom_linear_solve(lambda v: v, change, spoil, spoil_back, symmetric=True)

@@ -1,86 +1,129 @@
 """Drives a bare `expbfgs`, which undoes and judges its own steps, on blocks throughout."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+import operator
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import mesh, xla
-from optax_expgd._numerics import blocks
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import probe, rule, transform
-from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, has_anchor, rewind, start
+from optax_expgd._optimizers.expbfgs import descent, rule, transform
+from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
+from optax_expgd._optimizers.expbfgs.minimum import Finding
+from optax_expgd._optimizers.expbfgs.state import from_run, rewind, start, to_run
 from optax_expgd._solver import released
-from optax_expgd._solver.driver import Outcome, Problem, Standing
+from optax_expgd._solver.driver import Driver, Outcome, Problem, Standing
 from optax_expgd._solver.result import Status
+
+_MEMORY = 10
+_ALLOWANCE = 2**28  # The most numbers that the default may hold beyond what `auto_expgd` would.
+_OVERHEAD = 12  # How many of those, for each variable, are not history.
+
+
+def default_memory(x: chex.ArrayTree) -> int:
+    """How many steps fit into the allowance; perhaps none."""
+    return min(_MEMORY, (_ALLOWANCE // max(blocks.real_size(x), 1) - _OVERHEAD) // 2)
 
 
 class _State(NamedTuple):
-    inner: ExpBFGSState
-    x: Blocks  # The next trial.
+    run: rule.Run
+    trial: Trial  # The last one. After a review, its `x` is the next point of the test.
     box: Box | None
     first: tuple[jax.Array, jax.Array]  # The value and the gradient norm at the start.
-    started: jax.Array
+    evaluated: jax.Array
+    paused: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
-class ExpBFGSDriver:
+class ExpBFGSDriver(Driver):
     memory: int
-    plain: ClassVar[bool] = True
+    kernels: bool = False  # Whether to make each half of a step one CPU kernel.
+    reviews: ClassVar[bool] = True
+    self_contained: bool = True
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
-        inner = None if problem.earlier is None else released.as_expbfgs(problem.earlier.opt_state)
-        layout = Layout.of(problem.x0, None if inner is None else inner.scale)
+        saved = None if problem.earlier is None else released.as_expbfgs(problem.earlier.opt_state)
+        layout = Layout.of(problem.x0, None if saved is None else saved.scale)
         x = xla.once(layout.pack(problem.x0))
-        if inner is None:
-            inner = start(x, self.memory)
+        if saved is None:
+            saved = start(x, self.memory)
         else:
-            inner = rewind(inner._replace(anchor=layout.pack(inner.anchor)))
-        unknown = jnp.full((), jnp.nan, layout.dtype)
+            saved = rewind(saved._replace(anchor=layout.pack(saved.anchor)))
+        unknown, no = jnp.full((), jnp.nan, layout.dtype), jnp.zeros((), bool)
+        trial = Trial(
+            x, unknown, saved.anchor_grad, unknown, layout.precision(problem.objective.dtype)
+        )
         box = transform.pack_box(problem.box, problem.x0, layout)
-        return _State(inner, x, box, (unknown, unknown), jnp.zeros((), bool)), -1
+        return _State(to_run(saved), trial, box, (trial.value, trial.value), no, no), -1
 
-    def propose(self, problem: Problem, state: _State) -> tuple[_State, chex.ArrayTree]:
-        return state, Layout.of(problem.x0, state.x).unpack(state.x)
+    def is_plain(self, problem: Problem) -> bool:
+        return blocks.real_size(problem.x0) <= 32
 
-    def update(
-        self, problem: Problem, state: _State, value: jax.Array, grad: chex.ArrayTree
-    ) -> _State:
-        layout = Layout.of(problem.x0, state.x)
-        value, grad = xla.once((mesh.vary(value, mesh.varying_axes(state.x)), layout.pack(grad)))
-        inner, x = rule.advance(state.inner, state.x, value, grad, state.box, layout)
-        now = value.astype(layout.dtype), inner.anchor_norm
-        first = jax.tree.map(lambda old, new: jnp.where(state.started, old, new), state.first, now)
-        return _State(inner, x, state.box, first, jnp.ones_like(state.started))
+    def fused(self, problem: Problem) -> Driver:
+        return dataclasses.replace(self, kernels=blocks.real_size(problem.x0) <= blocks.FLAT)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        layout = Layout.of(problem.x0, state.trial.x)
+        call = xla.one_kernel if self.kernels else operator.call
+
+        def observe(
+            before: Descent, x: Blocks, value: jax.Array, grad: Blocks, box: Box | None
+        ) -> Any:
+            trial = Trial.of(x, value, grad, box, layout)
+            return descent.observe(before, trial, box), trial
+
+        before = state.run.descent
+        x = xla.once(
+            call(lambda *args: rule.propose(*args, layout), before, state.trial.x, state.box)
+        )
+        (value, _), grad = problem.objective.evaluate(layout.unpack(x))
+        value, grad = xla.once((mesh.vary(value, mesh.varying_axes(x)), layout.pack(grad)))
+        after, trial = call(observe, before, x, value, grad, state.box)
+        return state._replace(
+            run=state.run._replace(descent=after), trial=trial, paused=~after.moving
+        )
+
+    def paused(self, state: _State) -> jax.Array:
+        return state.paused
+
+    def review(self, problem: Problem, state: _State) -> _State:
+        run = rule.review(state.run, state.trial, state.box)
+        x = rule.propose_at_rest(run, state.box, Layout.of(problem.x0, state.trial.x))
+        first = trees.where(
+            state.evaluated, state.first, (state.trial.value, state.trial.grad_norm)
+        )
+        yes = jnp.ones_like(state.evaluated)
+        return _State(run, state.trial._replace(x=x), state.box, first, yes, ~yes)
 
     def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
-        inner = state.inner
-        converged = inner.solved if problem.tol is None else inner.anchor_norm <= problem.tol
-        converged &= state.started
-        walled = inner.finished & (inner.control.grade == probe.UNDEFINED) & ~converged
-        broken = state.started & (~has_anchor(inner) | walled)
-        return Standing(broken, converged, state.started & inner.finished, inner.anchor_norm)
+        d, test, started = state.run
+        converged = started & (test.solved if problem.tol is None else d.grad_norm <= problem.tol)
+        ended = started & test.finished
+        walled = ended & (test.finding == Finding.UNDEFINED) & ~converged
+        return Standing(state.evaluated & ~started | walled, converged, ended, d.grad_norm)
 
     def finish(self, problem: Problem, state: _State, status: jax.Array) -> Outcome:
-        inner, layout = state.inner, Layout.of(problem.x0, state.x)
-        x, success = layout.unpack(inner.anchor), status == Status.CONVERGED
+        d, layout = state.run.descent, Layout.of(problem.x0, state.trial.x)
+        x, success = layout.unpack(d.anchor), status == Status.CONVERGED
         first_value, first_norm = state.first
-        norm = jnp.where(has_anchor(inner), inner.anchor_norm, jnp.nan)
+        norm = jnp.where(state.run.started, d.grad_norm, jnp.nan)
         size = jnp.maximum(1, blocks.length(layout.pack(problem.x0)))
         return Outcome(
             x=x,
-            x_norm=blocks.length(inner.anchor),
-            value=jnp.where(has_anchor(inner), inner.anchor_value, first_value).astype(
+            x_norm=blocks.length(d.anchor),
+            value=jnp.where(state.run.started, d.value, first_value).astype(
                 problem.objective.dtype
             ),
             grad_norm=norm,
             success=success,
-            stationary=inner.solved,
+            stationary=state.run.test.solved,
             tol=jnp.where(success, norm, 0) if problem.tol is None else problem.tol,
-            opt_state=rewind(inner)._replace(anchor=x),
+            opt_state=rewind(from_run(state.run))._replace(anchor=x),
             last_x=x,
             start_scale=first_norm * size,
         )

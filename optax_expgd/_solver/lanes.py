@@ -1,8 +1,8 @@
 """How the loop runs under `vmap`.
 
-In lockstep, every lane waits for the slowest and computes both sides of every branch, and on a CPU
-a small problem spends its time in dispatching kernels. So there, the lanes of a small problem run
-one after the other, all inside one kernel.
+In lockstep every lane waits for the slowest, and computes both sides of every branch. A CPU gains
+little from batching in return, so there the lanes run one after the other. The exception is a large
+matrix that all lanes multiply by: they then start in lockstep, and the last few finish in turn.
 """
 
 import functools
@@ -10,54 +10,132 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from optax_expgd._jax import mesh, xla
-from optax_expgd._numerics import blocks
-from optax_expgd._solver import loop
+from optax_expgd._inputs.program import Closure
+from optax_expgd._jax import jaxprs, mesh, tangents, xla
+from optax_expgd._numerics import trees
 from optax_expgd._solver.driver import Driver, Problem
+from optax_expgd._solver.loop import Loop, Solved
+from optax_expgd._solver.progress import Bar
+
+_LARGE = 2**15  # Entries of a shared matrix.
+_STRAGGLERS = 1 / 8
+
+# For each `vmap`, from the innermost: the positions of the leaves of the problem that it maps.
+_Levels = tuple[tuple[int, ...], ...]
 
 
-def solve(driver: Driver, problem: Problem, progress: bool) -> Any:
-    """`loop.solve`, in the form that suits the problem."""
-    if progress or not _is_small(driver, problem):
-        return loop.solve(driver, problem, progress)
-    return _in_turn(functools.partial(loop.solve, driver))(problem)
+def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
+    """Solves in the form that suits the problem. With a label, it shows a progress bar."""
+    if label is not None:
+        bar = Bar(True, label)
+        loop = Loop(driver, bar)
+        run = loop.lockstep(problem)
+        solved = loop.finish(problem, run)
+        bar.close(run.steps.clip(0), problem.max_steps, solved.outcome.grad_norm)
+        return solved
+    loop = Loop(driver)
+    if not driver.self_contained or not _is_separable(problem):
+        return loop.solve(problem)
+    small = xla.fits_one_kernel(problem.objective.gradient.program.jaxpr)
+    small &= driver.is_plain(problem)
+    fused = xla.NEEDS_HINTS and not small and not mesh.is_spread(problem)
+    alone = Closure.trace(Loop(driver.fused(problem)).solve if fused else loop.solve, problem)
+
+    def on_cpu(levels: _Levels, problem: Problem) -> Solved:
+        if levels and _shares_a_large_matrix(levels, problem):
+            runs = _batched(levels, lambda lane: loop.lockstep(lane, _STRAGGLERS), problem)
+            return _in_turn(levels, loop.complete, problem, runs)
+        in_turn = functools.partial(_in_turn, levels, alone)
+        return xla.one_kernel(in_turn, problem) if small else in_turn(problem)
+
+    @trees.mixing_dtypes
+    def elsewhere(levels: _Levels, problem: Problem) -> Solved:
+        if not levels:
+            return loop.solve(problem)
+        return _batched(levels, lambda lane: loop.finish(lane, loop.lockstep(lane)), problem)
+
+    return _choose(on_cpu, elsewhere, (), problem)
 
 
-def _is_small(driver: Driver, problem: Problem) -> bool:
-    return (
-        driver.plain
-        and blocks.real_size(problem.x0) ** 2 <= xla.SMALL
-        and not mesh.is_spread(problem)
-        and xla.fits_one_kernel(jax.make_jaxpr(problem.objective.evaluate)(problem.x0))
-    )
+def only_where(
+    needed: jax.Array, fun: Callable[[Problem], Any], problem: Problem, otherwise: Any
+) -> Any:
+    """`fun(problem) if needed else otherwise`, where lanes that do not need it pay next to nothing."""
+    otherwise = mesh.vary(otherwise, mesh.varying_axes(problem.x0))
+
+    def choose(args: Any) -> Any:
+        needed, problem, otherwise = args
+        return jax.lax.cond(needed, fun, lambda _: otherwise, problem)
+
+    lane = Closure.trace(choose, (needed, problem, otherwise))
+
+    def if_any(over: Any, levels: _Levels, args: Any) -> Any:
+        if not levels:
+            return lane(args)
+        skip = functools.partial(_batched, levels, lambda args: args[2])
+        return jax.lax.cond(jnp.any(args[0]), functools.partial(over, levels, lane), skip, args)
+
+    if not _is_separable(problem):
+        return lane((needed, problem, otherwise))
+    forms = (functools.partial(if_any, over) for over in (_in_turn, _batched))
+    return _choose(*forms, (), (needed, problem, otherwise))
 
 
-def _in_turn(fun: Callable[[Problem], Any]) -> Callable[[Problem], Any]:
+def _is_separable(problem: Problem) -> bool:
+    """Whether the lanes may run apart."""
+    program = problem.objective.gradient.program
+    # Older releases of `custom_vmap` lose track of effects.
+    effects = program.jaxpr.effects and jax.__version_info__ < (0, 10)
+    return not (effects or program.refs or any(map(jaxprs.names_axes, program.equations())))
+
+
+def _choose(on_cpu: Any, elsewhere: Any, levels: _Levels, args: Any) -> Any:
+    """Calls a form, by the platform that is lowered for, with every `vmap` that comes around it."""
+
     @jax.custom_batching.custom_vmap
-    def run(problem: Problem) -> Any:
-        return xla.one_kernel(fun, problem)
+    def run(args: Any) -> Any:
+        if mesh.is_spread(args):  # In turn, each device would wait for the lanes of all the others.
+            return elsewhere(levels, args)
+        return xla.by_platform(
+            *(functools.partial(form, levels) for form in (on_cpu, elsewhere)), args
+        )
 
     @run.def_vmap
-    def run_lanes(size: int, batched: Any, problem: Problem) -> tuple[Any, Any]:
-        flags, treedef = jax.tree.leaves(batched), jax.tree.structure(problem)
-
-        def every_lane(problem: Problem) -> Any:
-            leaves = jax.tree.leaves(problem)
-
-            def one_lane(own: dict[int, jax.Array]) -> Any:
-                return fun(
-                    jax.tree.unflatten(treedef, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-                )
-
-            return jax.lax.map(one_lane, {i: leaves[i] for i, flag in enumerate(flags) if flag})
-
-        if mesh.is_spread(problem):  # Each device would wait for the lanes of all the others.
-            out = jax.vmap(fun, (jax.tree.unflatten(treedef, [0 if f else None for f in flags]),))(
-                problem
-            )
-        else:
-            out = _in_turn(every_lane)(problem)
+    @trees.mixing_dtypes
+    def run_lanes(size: int, batched: Any, args: Any) -> tuple[Any, Any]:
+        mapped = tuple(i for i, flag in enumerate(jax.tree.leaves(batched)) if flag)
+        out = _choose(on_cpu, elsewhere, (*levels, mapped), args)
         return out, jax.tree.map(lambda _: True, out)
 
-    return run
+    return run(args)
+
+
+def _over(transform: Any, levels: _Levels, fun: Callable[..., Any], *args: Any) -> Any:
+    """Maps `fun` over all levels. Arguments after the first have an axis for every level."""
+    if not levels:
+        return fun(*args)
+    others = range(len(jax.tree.leaves(args[0])), len(jax.tree.leaves(args)))
+    inner = functools.partial(_over, transform, levels[:-1], fun)
+    return transform(*tangents.restrict(inner, args, [*levels[-1], *others]))
+
+
+_batched = functools.partial(_over, lambda fun, lanes: jax.vmap(fun)(lanes))
+_in_turn = functools.partial(_over, jax.lax.map)
+
+
+def _shares_a_large_matrix(levels: _Levels, problem: Problem) -> bool:
+    def large_factors(jaxpr: Any) -> set[tuple[int, ...]]:
+        names = "dot_general", "conv_general_dilated"
+        products = (eqn for eqn in jaxprs.equations(jaxpr) if eqn.primitive.name in names)
+        factors = (var.aval for eqn in products for var in eqn.invars)
+        return {a.shape for a in factors if a.ndim > 1 and not xla.at_most(a.size, _LARGE)}
+
+    def evaluate(problem: Problem) -> Any:
+        points = _batched(levels, lambda lane: lane.x0, problem)
+        return _batched(levels, lambda lane, x: lane.objective.evaluate(x), problem, points)
+
+    # A factor that keeps its shape under `vmap` is shared.
+    alone = large_factors(problem.objective.gradient.program.jaxpr)
+    return bool(alone and alone & large_factors(jax.make_jaxpr(evaluate)(problem)))

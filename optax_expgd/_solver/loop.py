@@ -1,11 +1,12 @@
-"""The loop of `minimize`: evaluate, update, judge."""
+"""The loop of `minimize` and `least_squares`: step, review now and then, and judge."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._jax import mesh
+from optax_expgd._jax import mesh, xla
 from optax_expgd._solver.driver import Driver, Outcome, Problem
 from optax_expgd._solver.progress import Bar
 from optax_expgd._solver.result import Status
@@ -16,62 +17,94 @@ RUNNING = -1
 class Run(NamedTuple):
     state: Any
     steps: jax.Array  # In this call.
+
+
+class Solved(NamedTuple):
+    outcome: Outcome
     status: jax.Array
+    nit: jax.Array
+
+
+class Loop:
+    """The parts of a loop, each traced once however many forms of the loop are made of them."""
+
+    def __init__(self, driver: Driver, bar: Bar | None = None) -> None:
+        self.driver, self._bar = driver, bar
+        self._step = jax.jit(self._update)
+        self._review = jax.jit(driver.review)
+        self._status = jax.jit(self._judge)
+        self.begin, self.finish = jax.jit(self._begin), jax.jit(self._finish)
+        self.solve = jax.jit(lambda problem: self.complete(problem, self.begin(problem)))
+
+    def _begin(self, problem: Problem) -> Run:
+        state, steps = self.driver.begin(problem)
+        return _typed(problem, mesh.on_mesh(Run(state, jnp.int32(steps))))
+
+    def _update(self, problem: Problem, run: Run) -> Run:
+        run = Run(self.driver.step(problem, run.state), run.steps + 1)
+        if self._bar is not None:
+            norm = self.driver.judge(problem, run.state, run.steps).grad_norm
+            self._bar.update(run.steps, problem.max_steps, norm)
+        return _typed(problem, run)
+
+    def _judge(self, problem: Problem, run: Run) -> jax.Array:
+        standing = self.driver.judge(problem, run.state, _earlier_steps(problem) + run.steps)
+        status = jnp.int32(RUNNING)
+        for applies, code in [
+            (run.steps >= jnp.maximum(problem.max_steps, 0), Status.MAX_STEPS),
+            (standing.stalled, Status.STALLED),
+            (standing.converged, Status.CONVERGED),
+            (standing.broken | ~problem.valid, Status.NONFINITE),
+        ]:
+            status = jnp.where(applies, jnp.int32(code), status)
+        return status
+
+    def _finish(self, problem: Problem, run: Run) -> Solved:
+        status = self._status(problem, run)
+        outcome = self.driver.finish(problem, run.state, status)
+        status = jnp.where(outcome.success, jnp.int32(Status.CONVERGED), status)
+        return Solved(outcome, status, _earlier_steps(problem) + jnp.maximum(run.steps, 0))
+
+    def _running(self, problem: Problem, run: Run) -> jax.Array:
+        return self._status(problem, run) == RUNNING
+
+    def _reviewed(self, problem: Problem, run: Run) -> Run:
+        return _typed(problem, run._replace(state=self._review(problem, run.state)))
+
+    def complete(self, problem: Problem, run: Run) -> Solved:
+        """Runs to the end. The steps have a loop of their own, and so pay nothing for reviews."""
+        running, step = (functools.partial(f, problem) for f in (self._running, self._step))
+
+        def stretch(run: Run) -> Run:
+            run = jax.lax.while_loop(lambda r: running(r) & ~self.driver.paused(r.state), step, run)
+            return self._reviewed(problem, run)
+
+        return self.finish(
+            problem, jax.lax.while_loop(running, stretch if self.driver.reviews else step, run)
+        )
+
+    def lockstep(self, problem: Problem, least_share: float = 0) -> Run:
+        """For `vmap`: runs while more than this share of the lanes does, and none waits to pause."""
+
+        def wanted(run: Run) -> jax.Array:
+            running = self._running(problem, run)
+            if not least_share:
+                return running
+            return running & (xla.mean_over_lanes(running.astype(jnp.float32)) > least_share)
+
+        def step(run: Run) -> Run:
+            running, run = self._running(problem, run), self._step(problem, run)
+            if not self.driver.reviews:
+                return run
+            due = xla.any_lane(running & self.driver.paused(run.state))
+            return jax.lax.cond(due, functools.partial(self._reviewed, problem), lambda r: r, run)
+
+        return jax.lax.while_loop(wanted, step, self.begin(problem))
+
+
+def _typed(problem: Problem, run: Run) -> Run:
+    return mesh.vary(run, mesh.varying_axes(problem.x0))
 
 
 def _earlier_steps(problem: Problem) -> Any:
     return 0 if problem.earlier is None else problem.earlier.nit
-
-
-def _judge(driver: Driver, problem: Problem, state: Any, steps: jax.Array) -> Run:
-    standing = driver.judge(problem, state, _earlier_steps(problem) + steps)
-    status = jnp.int32(RUNNING)
-    for applies, code in [
-        (steps >= jnp.maximum(problem.max_steps, 0), Status.MAX_STEPS),
-        (standing.stalled, Status.STALLED),
-        (standing.converged, Status.CONVERGED),
-        (standing.broken, Status.NONFINITE),
-    ]:
-        status = jnp.where(applies, jnp.int32(code), status)
-    return mesh.vary(Run(state, steps, status), mesh.varying_axes(problem.x0))
-
-
-def begin(driver: Driver, problem: Problem) -> Run:
-    state, steps = driver.begin(problem)
-    run = _judge(driver, problem, state, jnp.int32(steps))
-    if problem.box is not None:
-        status = jnp.where(problem.box.is_valid(), run.status, jnp.int32(Status.NONFINITE))
-        run = run._replace(status=status)
-    return mesh.on_mesh(run)
-
-
-def step(driver: Driver, problem: Problem, run: Run) -> Run:
-    state, x = driver.propose(problem, run.state)
-    (value, _), grad = problem.objective.evaluate(x)
-    state = driver.update(problem, state, value, grad)
-    return _judge(driver, problem, state, run.steps + 1)
-
-
-def finish(driver: Driver, problem: Problem, run: Run) -> tuple[Outcome, jax.Array, jax.Array]:
-    """The outcome, the status and the number of steps."""
-    outcome = driver.finish(problem, run.state, run.status)
-    status = jnp.where(outcome.success, jnp.int32(Status.CONVERGED), run.status)
-    return outcome, status, _earlier_steps(problem) + jnp.maximum(run.steps, 0)
-
-
-def solve(
-    driver: Driver, problem: Problem, progress: bool = False
-) -> tuple[Outcome, jax.Array, jax.Array]:
-    bar = Bar(progress, "minimize")
-
-    def body(run: Run) -> Run:
-        run = step(driver, problem, run)
-        if progress:
-            norm = driver.judge(problem, run.state, run.steps).grad_norm
-            bar.update(run.steps, problem.max_steps, norm)
-        return run
-
-    run = jax.lax.while_loop(lambda run: run.status == RUNNING, body, begin(driver, problem))
-    outcome, status, nit = finish(driver, problem, run)
-    bar.close(jnp.maximum(run.steps, 0), problem.max_steps, outcome.grad_norm)
-    return outcome, status, nit

@@ -1,32 +1,23 @@
 """The one-call solver."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 
-from optax_expgd._inputs import checks, objective, read_bounds, start
-from optax_expgd._inputs.program import Static
+from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
-from optax_expgd._numerics import blocks, box, trees
-from optax_expgd._numerics.box import Box
+from optax_expgd._jax.jaxprs import Static
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
-from optax_expgd._solver import derivatives, lanes, released, step
+from optax_expgd._solver import derivatives, fit, lanes, released, step, unrolled
 from optax_expgd._solver.driver import Driver, Problem
-from optax_expgd._solver.expbfgs_driver import ExpBFGSDriver
+from optax_expgd._solver.expbfgs_driver import ExpBFGSDriver, default_memory
 from optax_expgd._solver.optax_driver import OptaxDriver
 from optax_expgd._solver.progress import check_progress
 from optax_expgd._solver.result import Result, Status
-
-_MAX_COUNT = 2**31 - 1
-_MEMORY = 10
-_ALLOWANCE = 2**28  # The most numbers that the default may hold beyond what `auto_expgd` would.
-_OVERHEAD = 12  # How many of those, for each variable, are not history.
 
 
 def minimize(
@@ -84,69 +75,56 @@ def minimize(
         >>> print(many.success)
         [ True  True  True]
     """
-    earlier = x0 if isinstance(x0, Result) else None
-    if earlier is not None and jnp.shape(earlier.nit) != ():
-        raise ValueError("`x0` is a batch of results. Resume it under `jax.vmap`.")
-    x, frame = start.split("x0", x0 if earlier is None else earlier.last_x)
+    earlier, point = x0 if isinstance(x0, Result) else None, fit.point("x0", x0)
+    x, frame = start.split("x0", point if earlier is None else earlier.last_x)
     if earlier is not None:
         earlier = earlier._replace(x=start.split("x0", earlier.x)[0], last_x=None, aux=None)
-    if tol is not None:
-        tol = checks.non_negative("tol", tol)
-    if not checks.is_traced(max_steps):
-        max_steps = min(checks.count("max_steps", max_steps), _MAX_COUNT)
-    elif jnp.shape(max_steps) != () or not jnp.issubdtype(jnp.result_type(max_steps), jnp.integer):
-        raise TypeError(f"`max_steps` must be an integer, got {max_steps!r}.")
-    driver, own_bounds = _driver(optimizer, x)
+    tol, max_steps = checks.stopping(tol, max_steps)
+    driver, settings = _driver(optimizer, x)
     if earlier is not None and isinstance(driver, ExpBFGSDriver) and released.is_former(earlier):
         x = earlier.x
-    sides = [None if bounds is None else read_bounds.sides(bounds), own_bounds]
-    boxes = [read_bounds.read(pair, x, "x0") for pair in sides if pair is not None]
-
-    axes = mesh.varying_axes((earlier, boxes, tol, max_steps))
-    if isinstance(driver, OptaxDriver):
-        axes |= step.varying_axes(driver.optimizer.value, x)
+    limits = read_bounds.common(bounds, x, "x0", settings.boxes(x))
+    axes = mesh.varying_axes((earlier, limits, tol, max_steps)) | settings.axes
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux)
-    problem = Problem(traced, x, earlier, None, tol, max_steps)
-    result = _solve(problem, boxes, driver, optimizer is None, check_progress(progress))
-    return result._replace(x=frame.fill(result.x), last_x=frame.fill(result.last_x))
+
+    problem = Problem(traced, x, earlier, limits, tol, max_steps)
+    label = "minimize" if check_progress(progress) else None
+    solve = cache.partial(_solve, driver=driver, default=optimizer is None, label=label)
+    newton = isinstance(driver, OptaxDriver) and tol is None
+    result, trust = cache.call(solve, problem, key=traced.second_order_rules(x) if newton else ())
+    x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
+    result = result._replace(x=x, fun=value)
+    if isinstance(driver, OptaxDriver) and not settings.expbfgs:
+        result = unrolled.attach(driver, problem, result)
+    aux = derivatives.aux(traced, result.x)
+    return result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
 
 
-def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, tuple[Any, Any] | None]:
-    """How to run `optimizer`, and the bounds that it was made with."""
+def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, step.Settings]:
     if optimizer is None:
-        memory = min(_MEMORY, (_ALLOWANCE // max(blocks.real_size(x), 1) - _OVERHEAD) // 2)
-        if memory > 0:
-            return ExpBFGSDriver(memory), None
+        if (memory := default_memory(x)) > 0:
+            return ExpBFGSDriver(memory), step.Settings([], False, frozenset())
         optimizer = auto_expgd()
     checks.transformation("optimizer", optimizer)
+    settings = step.inspect(optimizer, x)
     if isinstance(optimizer.update, ExpBFGS):
-        return ExpBFGSDriver(optimizer.update.memory), optimizer.update.bounds
-    return OptaxDriver(Static(optimizer)), None
+        return ExpBFGSDriver(optimizer.update.memory), settings
+    return OptaxDriver(Static(optimizer), not settings.traced), settings
 
 
-@trees.mixing_dtypes
-@functools.partial(jax.jit, static_argnames=("driver", "default", "progress"))
 def _solve(
-    problem: Problem, boxes: list[Box], driver: Driver, default: bool, progress: bool
-) -> Result:
-    limits = functools.reduce(Box.intersect, boxes) if boxes else None
-    x0, tol = problem.x0 if limits is None else box.enter(limits, problem.x0), problem.tol
-    tol = None if tol is None else tol.astype(trees.scalar_dtype(x0))
-    problem = problem._replace(x0=x0, box=limits, tol=tol)
-    found, status, nit = jax.lax.stop_gradient(
-        lanes.solve(driver, jax.lax.stop_gradient(problem), progress)
-    )
+    problem: Problem, driver: Driver, default: bool, label: str | None
+) -> tuple[Result, derivatives.Trust]:
+    problem = jax.lax.stop_gradient(problem).entered()
+    found, status, nit = jax.lax.stop_gradient(lanes.solve(driver, problem, label))
     state = found.opt_state
     if default and isinstance(driver, ExpBFGSDriver):
         state = released.default_state(state, found.x_norm)
-
-    trust = derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)
-    x = derivatives.solution(problem.objective, limits, found.x, trust)
-    return Result(
-        x=x,
-        fun=derivatives.least_value(problem.objective, limits, x, found.value, trust),
+    result = Result(
+        x=found.x,
+        fun=found.value,
         grad_norm=found.grad_norm,
-        aux=problem.objective.aux(x),
+        aux=None,
         nit=nit,
         success=found.success,
         status=status,
@@ -155,3 +133,4 @@ def _solve(
         last_x=found.last_x,
         start_scale=found.start_scale if problem.earlier is None else problem.earlier.start_scale,
     )
+    return result, derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)

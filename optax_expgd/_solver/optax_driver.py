@@ -1,20 +1,22 @@
 """Drives any Optax optimizer: keeps its best iterate, undoes bad steps, and judges from outside."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._inputs.program import Static
 from optax_expgd._jax import mesh, xla
-from optax_expgd._numerics import box, curvature, trees
+from optax_expgd._jax.jaxprs import Static
+from optax_expgd._numerics import box, hessian, trees
+from optax_expgd._numerics.blocks import Layout, each
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
+from optax_expgd._optimizers.expbfgs.transform import pack_box
 from optax_expgd._solver import released, step
-from optax_expgd._solver.driver import Outcome, Problem, Standing
+from optax_expgd._solver.driver import Driver, Outcome, Problem, Standing
 from optax_expgd._solver.result import Status
 from optax_expgd._solver.stopping import Point, Watch, default_tol
 
@@ -30,13 +32,6 @@ class _State(NamedTuple):
     scale: jax.Array  # Of the problem at its very first start.
     finite: jax.Array  # Whether the last point evaluated was.
     near: jax.Array  # Whether the last step's curvature puts a minimum close by.
-
-
-class _Pending(NamedTuple):
-    before: _State
-    x: chex.ArrayTree
-    opt_state: optax.OptState
-    length: jax.Array
 
 
 def _point(problem: Problem, x: chex.ArrayTree, value: jax.Array, grad: chex.ArrayTree) -> Point:
@@ -77,25 +72,29 @@ def _secant_agrees(old: Point, new: Point) -> jax.Array:
 
 
 def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Array:
-    def pinned(x: chex.ArrayTree) -> jax.Array:
-        if problem.box is not None:
-            held = problem.box.holds(point.x, problem.objective.evaluate(point.x)[1])
-            x = jax.tree.map(jnp.where, held, point.x, x)
-        return problem.objective.value(x)
-
-    fun, x = curvature.realify(pinned, point.x)
-    try:
-        grad, product = curvature.linearize(fun, x)
-        newton = curvature.newton_step(grad, product, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
-    except curvature.NOT_DIFFERENTIABLE:
+    if isinstance(problem.objective.second_derivative(point.x), Exception):
         return jnp.zeros((), bool)  # The stall stands.
+    layout = Layout.of(point.x)
+    x, gradient = layout.pack(point.x), problem.objective.gradient_in(layout)
+    limits = pack_box(problem.box, point.x, layout)
+    held = (
+        each(lambda x: jnp.zeros_like(x, bool), x)
+        if limits is None
+        else limits.holds(x, gradient(x))
+    )
+
+    def projected(x: Any) -> Any:
+        return each(lambda held, g: jnp.where(held, 0, g), held, gradient(x))
+
+    newton = hessian.newton_step(projected, x, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
     return safe_norm(newton) <= point.eps**0.5 * point.size
 
 
 @dataclasses.dataclass(frozen=True)
-class OptaxDriver:
+class OptaxDriver(Driver):
     optimizer: Static
-    plain: ClassVar[bool] = False
+    self_contained: bool
+    reviews: ClassVar[bool] = False
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         point = best = _evaluate(problem, problem.x0)
@@ -110,24 +109,18 @@ class OptaxDriver:
         best = best._replace(grad=None)
         return _State(point, best, state, Watch.start(point), scale, _is_finite(point), near), 0
 
-    def propose(self, problem: Problem, state: _State) -> tuple[_Pending, chex.ArrayTree]:
+    def step(self, problem: Problem, state: _State) -> _State:
         def value_fn(x: chex.ArrayTree) -> jax.Array:
-            return problem.objective.value(_clip(problem, x))
+            return problem.objective.value_fn(_clip(problem, x))
 
-        x, value, grad, *_ = state.point
-        optimizer = self.optimizer.value
-        updates, opt_state = step.update(optimizer, state.opt_state, x, value, grad, value_fn)
-        x = _clip(problem, optax.apply_updates(x, updates))
-        pending = _Pending(state, x, opt_state, safe_norm(updates).astype(state.point.norm.dtype))
+        before, old = state, state.point
+        updates, opt_state = step.update(self.optimizer.value, state.opt_state, *old[:3], value_fn)
+        x = inside = _clip(problem, optax.apply_updates(old.x, updates))
         if problem.box is not None:  # NaN lies in no box.
-            x = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), x, state.point.x)
-        return pending, x
-
-    def update(
-        self, problem: Problem, state: _Pending, value: jax.Array, grad: chex.ArrayTree
-    ) -> _State:
-        before, old = state.before, state.before.point
-        trial, opt_state = xla.once((_point(problem, state.x, value, grad), state.opt_state))
+            inside = jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), x, old.x)
+        (value, _), grad = problem.objective.evaluate(inside)
+        length = safe_norm(updates).astype(old.norm.dtype)
+        trial, opt_state = xla.once((_point(problem, x, value, grad), opt_state))
         finite = good = _is_finite(trial)
         fallback = introspection.retreat(opt_state)
         if introspection.undoes_its_steps(opt_state):
@@ -138,7 +131,7 @@ class OptaxDriver:
         point, opt_state = trees.where(xla.once(good), (trial, opt_state), (old, fallback))
         best = trees.where(_better(point, before.best), point._replace(grad=None), before.best)
         noise = introspection.noise(opt_state)
-        watch = xla.once(before.watch.observe(old, point, before.best.value, state.length, noise))
+        watch = xla.once(before.watch.observe(old, point, before.best.value, length, noise))
         near = before.near if problem.tol is not None else _secant_agrees(old, point)
         return _State(point, best, opt_state, watch, before.scale, finite, near)
 

@@ -8,9 +8,12 @@ import jax
 import numpy as np
 import optax
 
+from optax_expgd._optimizers import introspection
+from optax_expgd._optimizers.expbfgs.minimum import Finding
+
 
 class Status(enum.IntEnum):
-    """Why a run of `minimize` ended. `Result.status` holds these as integers."""
+    """Why a run ended. The `status` of a `Result` or a `Fit` holds these as integers."""
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -24,15 +27,14 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The gradient norm is at most `tol`.",
+    Status.CONVERGED: "The run converged: the gradient is within the tolerance.",
     Status.MAX_STEPS: (
         "The run used up `max_steps`. Pass this result as `x0` to go on. If that brings little, "
         "check that `fun` is smooth and bounded below."
     ),
     Status.STALLED: (
-        "Progress stopped short of a minimum, or of the `tol` that was passed. Raise `tol` or use "
-        "float64, and check that `fun` is smooth and bounded below. If a variable has run onto a "
-        "plateau, try another start or set `bounds`."
+        "Progress stopped short of the tolerance. Use float64, and check that `fun` is smooth and "
+        "bounded below. If a variable has run onto a plateau, try another start or set `bounds`."
     ),
     Status.NONFINITE: (
         "`fun` or its gradient is NaN or infinite at the start or just past the last iterate, or "
@@ -40,6 +42,39 @@ _MESSAGES = {
         "its domain; if you chose the optimizer, lower its learning rate."
     ),
 }
+_FINDINGS = {
+    (Status.CONVERGED, Finding.MINIMUM): "The run converged to a minimum.",
+    # With no `tol`, a minimum is a success. So one was passed.
+    (Status.STALLED, Finding.MINIMUM): (
+        "`x` is a minimum, but rounding keeps the gradient norm above `tol`. Raise it, leave it "
+        "out, or use float64."
+    ),
+    (Status.STALLED, Finding.ROUGH): (
+        "Progress stopped at a kink, a jump, or a slope that rounding hides. Check that `fun` is "
+        "smooth and bounded below, tighten any solver inside it, or use float64."
+    ),
+    (Status.STALLED, Finding.RAN_OFF): (
+        "A variable ran off, onto a plateau or towards infinity, so `fun` has no minimum here. "
+        "If that limit is no answer to you, try another start or set `bounds`."
+    ),
+    (Status.STALLED, Finding.NO_EFFECT): (
+        "No variable has any effect on `fun` near `x`; perhaps every term underflows. Start closer "
+        "to the solution."
+    ),
+    (Status.NONFINITE, Finding.UNDEFINED): (
+        "Descent leads to where `fun` or its gradient is NaN or infinite, just past `x`. Check "
+        "that `fun` has a minimum inside its domain, or give that domain as `bounds`."
+    ),
+}
+
+
+def describe(status: Any, finding: Any) -> Any:
+    """A sentence for each lane, in nested lists."""
+
+    def sentence(status: int, finding: int) -> str:
+        return _FINDINGS.get((status, finding)) or Status(status).message
+
+    return np.vectorize(sentence, otypes=[object])(np.asarray(status), np.asarray(finding)).tolist()
 
 
 class Result(NamedTuple):
@@ -76,5 +111,4 @@ class Result(NamedTuple):
     @property
     def message(self) -> Any:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        describe = np.vectorize(lambda code: Status(code).message, otypes=[object])
-        return describe(np.asarray(self.status)).tolist()
+        return describe(self.status, introspection.finding(self.opt_state))

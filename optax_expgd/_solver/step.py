@@ -1,14 +1,20 @@
-"""One call of any optimizer, shared by `minimize` and `trajectory`."""
+"""Calling any optimizer, and finding what it holds. Shared by `minimize` and `trajectory`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd._inputs import cache, checks, read_bounds
 from optax_expgd._jax import mesh
+from optax_expgd._jax.jaxprs import Static
+from optax_expgd._numerics import trees
+from optax_expgd._numerics.box import Box
+from optax_expgd._optimizers.expbfgs.transform import INITIALIZED, ExpBFGS
 from optax_expgd._optimizers.extra_args import with_extra_args
 
 
@@ -36,16 +42,58 @@ def update(
     return updates, mesh.vary(optax.tree.cast_like(new_state, state), mesh.varying_axes(x))
 
 
-def varying_axes(optimizer: optax.GradientTransformation, x: chex.ArrayTree) -> frozenset[Any]:
-    """The axes of `shard_map` along which the optimizer's own settings differ."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
+class Settings(NamedTuple):
+    """What an optimizer holds, however it is wrapped."""
 
+    expbfgs: list[tuple[ExpBFGS, Any]]  # Each with the structure of the parameters that it sees.
+    traced: bool  # Whether it closes over a traced value.
+    axes: frozenset[Any]  # Those of `shard_map` along which such values differ.
+
+    def boxes(self, x: chex.ArrayTree) -> list[Box]:
+        """The bounds that were given to `expbfgs`."""
+        return [_box(m.bounds, seen, x) for m, seen in self.expbfgs if m.bounds is not None]
+
+
+def _box(bounds: Any, seen: Any, x: chex.ArrayTree) -> Box:
+    """Reads bounds for the part of `x` that `optax.masked` leaves, and widens them to all of it."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    slots = seen.unflatten(range(seen.num_leaves))
+    if len({jax.tree.structure(slots, is_masked), jax.tree.structure(x)}) > 1:
+        raise ValueError(
+            "`optimizer` reshapes the parameters for an `expbfgs` with bounds. Pass `bounds` to "
+            "`minimize` instead."
+        )
+    part = jax.tree.map(lambda s, leaf: s if is_masked(s) else leaf, slots, x, is_leaf=is_masked)
+    own, none = read_bounds.read(bounds, part, "x0"), read_bounds.read((None, None), x, "x0")
+    return jax.tree.map(lambda a, b: b if is_masked(a) else a, own, none, is_leaf=is_masked)
+
+
+def inspect(optimizer: optax.GradientTransformation, x: chex.ArrayTree) -> Settings:
+    """Finds the settings by tracing one step."""
+    if isinstance(optimizer.update, ExpBFGS):
+        bounds = optimizer.update.bounds
+        axes = mesh.varying_axes([b for b in jax.tree.leaves(bounds) if checks.is_traced(b)])
+        return Settings([(optimizer.update, jax.tree.structure(x))], checks.is_traced(bounds), axes)
+    leaves, treedef = jax.tree.flatten(x)
+    return _inspect(Static(optimizer), treedef, tuple(map(jax.typeof, leaves)))
+
+
+@functools.lru_cache(cache.SIZE)
+@trees.mixing_dtypes
+def _inspect(optimizer: Static, treedef: Any, types: tuple[Any, ...]) -> Settings:
     def value_fn(x: chex.ArrayTree) -> jax.Array:
-        return optax.tree.vdot(x, x).real
+        return jnp.asarray(optax.tree.vdot(x, x), complex).real
 
     def one_step(x: chex.ArrayTree) -> Any:
-        state = mesh.vary(optimizer.init(x), mesh.varying_axes(x))
-        return update(optimizer, state, x, value_fn(x), x, value_fn)
+        state = mesh.vary(optimizer.value.init(x), mesh.varying_axes(x))
+        return update(optimizer.value, state, x, value_fn(x), x, value_fn)
 
-    return mesh.varying_axes(jax.make_jaxpr(one_step)(x).consts)
+    token = INITIALIZED.set(found := [])
+    try:
+        consts = jax.make_jaxpr(one_step)(treedef.unflatten(types)).consts
+    finally:
+        INITIALIZED.reset(token)
+    return Settings(found, checks.is_traced(consts), mesh.varying_axes(consts))

@@ -1,6 +1,5 @@
 """A fixed number of steps of any optimizer, with their history."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._inputs import checks, objective, start
+from optax_expgd._inputs import cache, checks, objective, start
 from optax_expgd._inputs.objective import Objective
-from optax_expgd._inputs.program import Static
 from optax_expgd._jax import mesh
-from optax_expgd._numerics import trees
+from optax_expgd._jax.jaxprs import Static
+from optax_expgd._numerics import box
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import step
 from optax_expgd._solver.progress import Bar, check_progress
 
@@ -86,22 +84,23 @@ def trajectory(
     """
     checks.transformation("optimizer", optimizer)
     x, frame = start.split("x0", x0)
-    if isinstance(optimizer.update, ExpBFGS):
-        x = optimizer.update.clip(x)
-    x = mesh.vary(x, step.varying_axes(optimizer, x))
-    run = _run(
-        *objective.trace(fun, x, frame, args, has_aux),
-        Static(optimizer),
-        checks.count("num_steps", num_steps),
-        checks.flag("keep_iterates", keep_iterates),
-        check_progress(progress),
+    settings = step.inspect(optimizer, x)
+    for limits in settings.boxes(x):
+        x = box.enter(limits, x)
+    traced, x = objective.trace(fun, mesh.vary(x, settings.axes), frame, args, has_aux)
+    steps = cache.partial(
+        _run,
+        num_steps=checks.count("num_steps", num_steps),
+        keep_iterates=checks.flag("keep_iterates", keep_iterates),
+        progress=check_progress(progress),
+    )
+    run = cache.call(
+        steps, traced, x, Static(optimizer), key=None if settings.traced else traced.key(1, x)
     )
     iterates = frame.fill(run.iterates) if keep_iterates else None
     return run._replace(x=frame.fill(run.x), iterates=iterates)
 
 
-@trees.mixing_dtypes
-@functools.partial(jax.jit, static_argnames=("num_steps", "keep_iterates", "progress"))
 def _run(
     traced: Objective,
     x0: chex.ArrayTree,
@@ -121,7 +120,7 @@ def _run(
         record, grad = evaluate(x)
         _, value, norm, _ = record
         bar.update(index, num_steps, norm)
-        updates, new_state = step.update(optimizer.value, state, x, value, grad, traced.value)
+        updates, new_state = step.update(optimizer.value, state, x, value, grad, traced.value_fn)
         length = safe_norm(updates)
         size = jnp.where(norm == 0, 0, length / jnp.where(norm == 0, 1, norm))
         restart = introspection.restarted(state, new_state) & (length > 0)

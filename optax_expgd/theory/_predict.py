@@ -1,6 +1,5 @@
 """The Theorem, applied to a user's function."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 
-from optax_expgd._inputs import checks, objective, start
+from optax_expgd._inputs import cache, checks, objective, start
 from optax_expgd._inputs.objective import Objective
-from optax_expgd._numerics import curvature, trees
+from optax_expgd._numerics import hessian, trees
+from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd.theory import _rates, _spectrum
 
@@ -126,25 +125,24 @@ def predict(
         checks.hyperparameter(name, value, "finite and above 0", lambda v: (v > 0) & (v < np.inf))
         for name, value in [("learning_rate", learning_rate), ("growth_rate", growth_rate)]
     )
-    return _predict(traced, x, tau, r, checks.count("max_products", max_products, 2))
+    run = cache.partial(_predict, max_products=checks.count("max_products", max_products, 2))
+    return cache.call(run, traced, x, tau, r, key=traced.key(2, x, tau, r))
 
 
-@trees.mixing_dtypes
-@functools.partial(jax.jit, static_argnames="max_products")
 def _predict(
     traced: Objective, x: chex.ArrayTree, tau: jax.Array, r: jax.Array, max_products: int
 ) -> Prediction:
-    real_fun, real_x = curvature.realify(traced.value, x)
-    point, unravel = ravel_pytree(real_x)
+    layout = Layout.of(x).flat()
+    (point,) = layout.pack(x)
 
-    def fun(vector: jax.Array) -> jax.Array:
-        return real_fun(unravel(vector))
+    def gradient(vector: jax.Array) -> jax.Array:
+        return traced.gradient_in(layout)((vector,))[0]
 
-    step = curvature.newton_step(*curvature.linearize(fun, point), max_products)
+    step = hessian.newton_step(gradient, point, max_products)
 
     def spectrum(at: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ends, error = _spectrum.extremes(curvature.linearize(fun, at)[1], at, max_products)
-        return jnp.where(jnp.isfinite(fun(at)), ends, jnp.nan), error
+        ends, error = _spectrum.extremes(hessian.linearize(gradient, at)[1], at, max_products)
+        return jnp.where(jnp.isfinite(traced.value(layout.unpack((at,)))), ends, jnp.nan), error
 
     (ends, moved), (error, _) = jax.lax.map(spectrum, jnp.stack([point, point + step]))
     lambda_min, lambda_max = ends

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics.curvature import Function
+from optax_expgd._numerics.hessian import Product
 from optax_expgd._numerics.norm import safe_norm
 
 
-def extremes(product: Function, like: jax.Array, max_products: int) -> tuple[jax.Array, jax.Array]:
+def extremes(product: Product, like: jax.Array, max_products: int) -> tuple[jax.Array, jax.Array]:
     """Returns [smallest, largest] and, for each, a bound on its distance to an eigenvalue."""
     if like.size > max_products:
         return _lanczos(product, like, max_products)
@@ -16,7 +16,7 @@ def extremes(product: Function, like: jax.Array, max_products: int) -> tuple[jax
     return jnp.stack([values[0], values[-1]]), jnp.zeros(2, like.dtype)
 
 
-def _lanczos(product: Function, like: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
+def _lanczos(product: Product, like: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
     """Lanczos on three vectors. Lost orthogonality only repeats eigenvalues, which is harmless."""
     Carry = tuple[jax.Array, jax.Array, jax.Array]
 

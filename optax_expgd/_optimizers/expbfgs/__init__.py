@@ -1,1 +1,1 @@
-"""`expbfgs`: the transformation, its rule, its test for a minimum and its inverse Hessians."""
+"""`expbfgs`: its descent, its test for a minimum, its inverse Hessians and its saved state."""

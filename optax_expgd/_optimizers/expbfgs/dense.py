@@ -1,15 +1,16 @@
 """The inverse Hessian of BFGS as a full matrix, for problems that are one flat block."""
 
-import functools
-import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import xla
-from optax_expgd._numerics import blocks
+from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks
+
+_OVERSTATED = 3.0  # The first step mostly sees the stiffest direction.
 
 
 class Dense(NamedTuple):
@@ -20,10 +21,7 @@ class Dense(NamedTuple):
         return cls(jnp.eye(like[0].size, dtype=like[0].dtype))
 
     def times(self, vector: Blocks) -> Blocks:
-        terms = self.matrix * vector[0][:, None]
-        if blocks.is_tiny(terms):
-            return (functools.reduce(operator.add, blocks.rows(terms)),)
-        return (terms.sum(0),)
+        return (blocks.times(self.matrix, vector[0]),)
 
     def learn(
         self, when: jax.Array, s: Blocks, y: Blocks, sy: jax.Array, first: jax.Array
@@ -32,15 +30,20 @@ class Dense(NamedTuple):
         bent = self.times(y)
         size = blocks.dot(y, bent)
         # BFGS soon corrects a matrix that is too large, but hardly one that is too small.
-        rescale = first | (size < sy)
-        factor = jnp.where(rescale, sy / size, 1)
-        along = (1 + jnp.where(rescale, 1, size / sy)) / 2
+        factor = jnp.where(first, _OVERSTATED * sy / size, jnp.maximum(sy / size, 1))
+        along = (1 + factor * size / sy) / 2
         half = xla.once((along * s[0] - factor * bent[0]) / sy)
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
         return Dense(jnp.where(when & (size > 0) & jnp.isfinite(size), matrix, self.matrix))
 
     def restart(self, when: jax.Array, diagonal: Blocks) -> "Dense":
-        """Keeps only the diagonal, and of that only the entries where `diagonal` is 0."""
-        entries = jnp.where(diagonal[0][None] > 0, diagonal[0][None], jnp.abs(self.matrix))
-        kept = jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
-        return Dense(jnp.where(when, kept, self.matrix))
+        """Forgets all, and starts from a diagonal matrix."""
+        fresh = jnp.where(jnp.eye(len(self.matrix), dtype=bool), diagonal[0][None], 0)
+        return Dense(jnp.where(when, fresh, self.matrix))
+
+    def main_diagonal(self) -> Blocks:
+        return (jacobian.diagonal(self.matrix),)
+
+    def without_history(self) -> tuple["Dense", Callable[[Any], "Dense"]]:
+        """The part that a restart changes, and the way back to the whole."""
+        return self, lambda changed: changed

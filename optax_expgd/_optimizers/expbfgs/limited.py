@@ -8,7 +8,8 @@ of SYᵀ, the compact form of Byrd, Nocedal and Schnabel (1994) is, for pairs wi
 The diagonal D is updated as by Gilbert and Lemaréchal (1989), so it learns each variable's units.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +71,10 @@ class Limited(NamedTuple):
         length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
 
-        slot, haste = self.pairs % len(self.inverse_r), jnp.where(self.pairs > _SLOW, 0.3, 0)
+        slot, haste = (
+            self.pairs % len(self.inverse_r),
+            jnp.where(self.pairs > _SLOW, 0.3, 0),
+        )
         ordinary = 20 / blocks.real_size(s)
 
         def renew(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -99,8 +103,17 @@ class Limited(NamedTuple):
         )
 
     def restart(self, when: jax.Array, diagonal: Blocks) -> "Limited":
-        """Keeps only the diagonal, and of that only the entries where `diagonal` is 0."""
+        """Forgets all, and starts from a diagonal matrix."""
         return self._replace(
-            diagonal=each(lambda new, old: jnp.where(new > 0, new, old), diagonal, self.diagonal),
+            diagonal=each(lambda new, old: jnp.where(when, new, old), diagonal, self.diagonal),
             inverse_r=jnp.where(when, 0, self.inverse_r),
         )
+
+    def main_diagonal(self) -> Blocks:
+        """An estimate of that of the whole matrix."""
+        return self.diagonal
+
+    def without_history(self) -> tuple["Limited", Callable[[Any], "Limited"]]:
+        """The part that a restart changes, and the way back to the whole."""
+        history = {"steps": self.steps, "changes": self.changes}
+        return self._replace(steps=(), changes=()), lambda changed: changed._replace(**history)

@@ -1,40 +1,45 @@
-"""The state of `expbfgs`."""
+"""The state of `expbfgs` as users hold and save it, and the way to and from a `Run`.
+
+The classes, the names of their fields and the path of this module are a released format.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._jax import mesh
+from optax_expgd._jax import mesh, xla
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
+from optax_expgd._optimizers.expbfgs.descent import Descent
 from optax_expgd._optimizers.expbfgs.limited import Limited
+from optax_expgd._optimizers.expbfgs.minimum import Finding, Test
+from optax_expgd._optimizers.expbfgs.rule import Run
 
-_FEW = 16  # Up to this many variables are too few to tell their units from chance.
-_CHANCE = 2.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
-_SPREAD = 16  # Among many variables, one that is this much above the typical size has other units.
+_CHANCE = 4.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
+_SPREAD = 16  # A variable that is this much above the typical size has other units.
 
 
 class Control(NamedTuple):
-    """The scalars that steer a run. Lengths are in scaled variables."""
+    """The scalars of a `Run`. `to_run` says which is which."""
 
-    reach: jax.Array  # The radius: the longest step allowed.
-    boost: jax.Array  # The most that the quasi-Newton step may be multiplied by.
-    rounding: jax.Array  # The error lately seen in the values.
-    initial: jax.Array  # The size of the first value.
-    lowest: jax.Array  # The value at its last record.
-    least: jax.Array  # The gradient norm at its last record.
+    reach: jax.Array
+    boost: jax.Array
+    rounding: jax.Array
+    initial: jax.Array
+    lowest: jax.Array
+    least: jax.Array
     steps: jax.Array
-    waited: jax.Array  # Steps since a record.
-    probes: jax.Array  # Which probe is out; 0 while descending.
-    grade: jax.Array  # What the last probes showed.
-    trying: jax.Array  # Whether the next point is a trial, and not the anchor itself.
-    informed: jax.Array  # Whether H has any curvature in it yet.
-    gained: jax.Array  # Whether this cycle has set any record.
-    fell: jax.Array  # Whether it has found a lower value more than half the digits away.
-    vouched: jax.Array  # Whether the probes before this cycle showed a minimum.
-    rejected: jax.Array  # Whether the last trial was undone.
+    waited: jax.Array
+    probes: jax.Array
+    grade: jax.Array
+    trying: jax.Array
+    informed: jax.Array
+    gained: jax.Array
+    fell: jax.Array
+    vouched: jax.Array
+    rejected: jax.Array
 
 
 class ExpBFGSState(NamedTuple):
@@ -54,25 +59,29 @@ class ExpBFGSState(NamedTuple):
     solved: jax.Array
     finished: jax.Array
     anchor_grad: Blocks
-    scale: Blocks  # The unit of each variable.
-    mattered: Blocks  # Whether a variable has ever had a gradient.
-    distance: Blocks  # How far the next probe moves each variable.
-    inverse: Dense | Limited  # The inverse Hessian, in scaled variables.
+    scale: Blocks
+    mattered: Blocks
+    distance: Blocks
+    inverse: Dense | Limited
     control: Control
 
 
 @jax.jit
 def _first_scale(x: Blocks) -> Blocks:
+    """The start is the only clue to the units, but some of its entries are small by chance.
+
+    So their sizes are believed only as far as they differ more than random numbers would.
+    """
     sizes = each(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), x)
-    if blocks.real_size(x) <= _FEW:
-        return each(lambda a: jnp.where(a > 0, a, 1), sizes)
-    # Among many variables some are small by chance, and a scale that is too small does more harm.
-    # So sizes are believed only as far as they differ more than random numbers would.
     count = jnp.maximum(total(jnp.sign, sizes), 1)
-    mean = total(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes) / count
-    logs = each(lambda a: jnp.where(a > 0, jnp.log(a) - mean, 0), sizes)
+    logs = xla.once(each(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes))
+    mean = total(jnp.positive, logs) / count
+    logs = each(lambda a, log: jnp.where(a > 0, log - mean, 0), sizes, logs)
     belief = jnp.maximum(0, 1 - _CHANCE * count / jnp.maximum(blocks.dot(logs, logs), 1))
-    return each(lambda a, log: jnp.maximum(a / _SPREAD, jnp.exp(mean + belief * log)), sizes, logs)
+    scale = each(lambda a, log: jnp.maximum(a / _SPREAD, jnp.exp(mean + belief * log)), sizes, logs)
+    # Among many variables a 0 is like the others. Among few, each has a meaning of its own.
+    few = blocks.real_size(x) <= _SPREAD
+    return each(lambda a, w: jnp.where(few & (a == 0), 1, w), sizes, scale)
 
 
 def start(x: Blocks, memory: int) -> ExpBFGSState:
@@ -91,14 +100,56 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
         mattered=each(lambda a: jnp.zeros_like(a, bool), x),
         distance=each(jnp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(*[zero] * 6, *[count] * 4, *[no] * 6),
+        control=Control(*[zero] * 6, *[count] * 3, count + Finding.UNTESTED, *[no] * 6),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 
 
-def has_anchor(state: ExpBFGSState) -> jax.Array:
-    """Whether any value has been finite."""
-    return state.anchor_value < jnp.finfo(state.anchor_value.dtype).max
+def to_run(state: ExpBFGSState) -> Run:
+    """Takes a state whose anchor is in blocks."""
+    c = state.control
+    # Format 2 had another test. One that was under way is dropped, and made anew at the next rest.
+    current = c.grade >= Finding.UNTESTED
+    probes = jnp.where(current, c.probes, 0)
+    descent = Descent(
+        anchor=state.anchor,
+        value=state.anchor_value,
+        grad=state.anchor_grad,
+        grad_norm=state.anchor_norm,
+        scale=state.scale,
+        inverse=state.inverse,
+        radius=c.reach,
+        boost=c.boost,
+        noise=c.rounding,
+        decrease=c.initial,
+        least_norm=c.least,
+        steps=c.steps,
+        idle=c.waited,
+        informed=c.informed,
+        rejected=c.rejected,
+        inside=c.fell & current,
+        polishing=c.vouched & current,
+        moving=c.trying & (probes == 0) & ~state.finished,
+    )
+    former = jnp.where(state.finished & ~state.solved, Finding.ROUGH, Finding.UNTESTED)
+    finding = jnp.where(current, c.grade, former)
+    test = Test(
+        state.distance, state.mattered, probes, finding, c.lowest, state.solved, state.finished
+    )
+    return Run(descent, test, c.trying)
+
+
+def from_run(run: Run) -> ExpBFGSState:
+    d, test, started = run
+    control = Control(
+        *(d.radius, d.boost, d.noise, d.decrease, test.threshold, d.least_norm),
+        *(d.steps, d.idle, test.probes, test.finding),
+        *(started, d.informed, jnp.zeros_like(started), d.inside, d.polishing, d.rejected),
+    )
+    public = d.anchor, d.value, d.grad_norm, test.solved, test.finished
+    return ExpBFGSState(
+        *public, d.grad, d.scale, test.had_effect, test.distance, d.inverse, control
+    )
 
 
 def rewind(state: ExpBFGSState) -> ExpBFGSState:

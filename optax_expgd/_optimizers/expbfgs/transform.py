@@ -1,5 +1,6 @@
 """`expbfgs` as an Optax optimizer."""
 
+import contextvars
 import dataclasses
 from typing import Any
 
@@ -13,8 +14,11 @@ from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import rule
-from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, start
+from optax_expgd._optimizers.expbfgs import descent, rule
+from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, from_run, start, to_run
+
+# A wrapper hides its optimizers. A loop that sets a list here learns of each one that `init` reaches.
+INITIALIZED: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("initialized")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +38,7 @@ class ExpBFGS:
 
     @trees.mixing_dtypes
     def init(self, params: optax.Params) -> ExpBFGSState:
+        INITIALIZED.get([]).append((self, jax.tree.structure(params)))
         anchor = self.clip(jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params))
         state = start(Layout.of(anchor).pack(anchor), self.memory)._replace(anchor=anchor)
         # Copies, so that the parameters and the state can both be donated.
@@ -92,8 +97,13 @@ def _update(
         value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
     inputs = state._replace(anchor=layout.pack(state.anchor)), x, value, layout.pack(grad), packed
     state, x, value, grad, packed = mesh.vary(inputs, mesh.varying_axes(inputs))
-    state, trial = rule.advance(state, x, value, grad, packed, layout)
-    updates = layout.unpack(blocks.each(jnp.subtract, trial, x))
+    run, trial = to_run(state), descent.Trial.of(x, value, grad, packed, layout)
+    run = rule.review(
+        run._replace(descent=descent.observe(run.descent, trial, packed)), trial, packed
+    )
+    state = from_run(run)
+    following = rule.propose(run.descent, rule.propose_at_rest(run, packed, layout), packed, layout)
+    updates = layout.unpack(blocks.each(jnp.subtract, following, x))
     if limits is not None:
         limits = box.fill(limits, params)
         updates = jax.tree.map(_stop_short, updates, params, *limits)

@@ -1,0 +1,141 @@
+"""A user's residuals: their sum of squares as an objective, and their Jacobian."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._inputs import objective
+from optax_expgd._inputs.objective import NO_DERIVATIVE, Function, Objective
+from optax_expgd._inputs.start import Frame
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import blocks, jacobian, trees
+from optax_expgd._numerics.blocks import Layout
+
+UNROLLED = 12  # Up to this many columns are traced one by one, which lets XLA share their terms.
+_MAX_ROWS = 5_000  # For a function with only a reverse derivative, each costs a gradient.
+
+
+@trees.mixing_dtypes
+def ravel(residuals: Any) -> jax.Array:
+    """One real vector. A complex residual counts as two."""
+    dtype, parts = trees.scalar_dtype(residuals), []
+    for leaf in jax.tree.leaves(residuals):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([mesh.place(part, None).ravel().astype(dtype) for part in parts])
+
+
+@trees.mixing_dtypes
+def _read(residuals: Any, aux: Any) -> tuple[jax.Array, Any]:
+    leaves = jax.tree.leaves(residuals)
+    if not leaves or not all(map(trees.is_numeric, leaves)):
+        raise TypeError(
+            f"`fun` must return an array of residuals or a pytree of them, got {residuals!r}."
+        )
+    residuals = jax.tree.map(jnp.asarray, residuals)
+    for leaf in jax.tree.leaves(residuals):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(
+                f"`fun` must return floating-point residuals, got {leaf.dtype}. Set `has_aux=True` "
+                "if it returns (residuals, aux)."
+            )
+    return jnp.sum(jnp.square(ravel(residuals))) / 2, (residuals, aux)
+
+
+def _flat(call: Function, x: Any, numbers: Any) -> tuple[Callable[..., jax.Array], jax.Array]:
+    layout = Layout.of(x).flat()
+
+    def fun(vector: jax.Array) -> jax.Array:
+        return ravel(call(layout.unpack((vector,)), numbers)[1][0]).astype(layout.dtype)
+
+    return fun, layout.pack(x)[0]
+
+
+def _stack(product: Callable[..., jax.Array], at: jax.Array, residuals: jax.Array) -> jax.Array:
+    if at.size > UNROLLED:
+        return jnp.concatenate([jacobian.rows(product, at), residuals[None]])
+    units = [jnp.where(jnp.arange(at.size) == k, 1, jnp.zeros_like(at)) for k in range(at.size)]
+    return jnp.stack([*map(product, units), residuals])
+
+
+# Each of these turns `call` into a function that stacks the Jacobian's columns and the residuals.
+
+
+def _forward(call: Function) -> Function:
+    def stack(x: Any, numbers: Any) -> jax.Array:
+        fun, at = _flat(call, x, numbers)
+        residuals, product = jax.linearize(fun, at)
+        return _stack(product, at, residuals)
+
+    return stack
+
+
+def _forward_loop(call: Function) -> Function:
+    def stack(x: Any, numbers: Any) -> jax.Array:
+        fun, at = _flat(call, x, numbers)
+        values, columns = jacobian.rows(lambda v: jax.jvp(fun, (at,), (v,)), at)
+        return jnp.concatenate([columns, values[:1]])
+
+    return stack
+
+
+def _transposed(call: Function) -> Function:
+    """A custom VJP is linear, and the transpose of that is the forward derivative."""
+
+    def stack(x: Any, numbers: Any) -> jax.Array:
+        fun, at = _flat(call, x, numbers)
+        residuals, pull_back = jax.vjp(fun, at)
+        _, push_forward = jax.vjp(lambda weights: pull_back(weights)[0], residuals)
+        return jnp.concatenate([jacobian.rows(lambda v: push_forward(v)[0], at), residuals[None]])
+
+    return stack
+
+
+def _reverse(call: Function) -> Function:
+    def stack(x: Any, numbers: Any) -> jax.Array:
+        fun, at = _flat(call, x, numbers)
+        residuals, pull_back = jax.vjp(fun, at)
+        return jnp.concatenate([jacobian.rows(pull_back, residuals)[0].T, residuals[None]])
+
+    return stack
+
+
+def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
+    """The ways to the Jacobian that may work, cheapest first."""
+    program = traced.function.program
+    rows = blocks.real_size(program.outputs[1][0])
+    reverse = [_reverse] * xla.at_most(rows, _MAX_ROWS)
+    if not jacobian.fits(x, program.outputs[1][0]):
+        return []
+    if program.has_custom_rules and not objective.works_forward(call, x, traced.args):
+        return [_transposed, *reverse]
+    if not program.primitives.isdisjoint({"while", "scan"}):
+        return [_forward_loop]  # One pass for all columns, with nothing stored.
+    return reverse if xla.at_most(2 * rows, blocks.real_size(x) - UNROLLED) else [_forward]
+
+
+def trace(
+    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
+) -> tuple[Objective, chex.ArrayTree]:
+    """The cost, with (residuals, aux) as its auxiliary output. A large Jacobian is left out."""
+    call, numbers = objective.bind(fun, frame, args, has_aux, _read)
+    traced, x = objective.of(call, x, numbers)
+    if [leaf.shape for leaf in jax.tree.leaves(traced.function.program.outputs[1][0])] == [()]:
+        warnings.warn(
+            "`fun` returns a scalar, which `least_squares` will square. For a loss, use `minimize`. "
+            "If it is the only residual, return it as an array of shape (1,).",
+            stacklevel=3,
+        )
+    for mode in _modes(traced, call, x):
+        try:
+            return dataclasses.replace(
+                traced, jacobian=objective.derive(mode, call, traced.function, x, numbers)
+            ), x
+        except NO_DERIVATIVE:
+            if mode is not _transposed:
+                raise
+    return traced, x

@@ -1,0 +1,92 @@
+"""Derivatives with respect to only what changes, and derivatives that do not exist."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Moving = dict[int, jax.Array]  # Tangents, by the position of their leaf.
+
+
+def moving(tangents: Any) -> Moving:
+    """Those tangents of a rule with `symbolic_zeros` that may be nonzero."""
+    return {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+        and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def restrict(fun: Callable[..., Any], args: Any, indices: Any) -> tuple[Callable[..., Any], Moving]:
+    """`fun(*args)` as a function of some leaves, and those. The others may have no derivative."""
+    leaves, treedef = jax.tree.flatten(args)
+
+    def partial(some: Moving) -> Any:
+        return fun(*treedef.unflatten([some.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return partial, {index: leaves[index] for index in indices}
+
+
+def jvp(fun: Callable[..., Any], args: Any, changes: Moving) -> tuple[Any, Any]:
+    partial, some = restrict(fun, args, changes)
+    return jax.jvp(partial, (some,), (changes,))
+
+
+def nan_unless(trusted: Any, change: jax.Array) -> jax.Array:
+    """A tangent that is NaN unless `trusted`, and yet spoils no derivative that does not use it.
+
+    It is a solve with the identity only to have a transpose of its own.
+    """
+
+    def spoil(_: Any, change: jax.Array) -> jax.Array:
+        return jnp.where(trusted, change, jnp.nan)
+
+    def spoil_back(_: Any, weight: jax.Array) -> jax.Array:
+        return jnp.where(trusted | jnp.all(weight == 0), weight, jnp.nan)
+
+    return jax.lax.custom_linear_solve(lambda v: v, change, spoil, spoil_back, symmetric=True)
+
+
+def without_transpose(linear: Callable[[Any], Any], change: Any, zeros: Any) -> Any:
+    """`linear(change)`, shaped like `zeros`. Reverse mode gives NaN, or 0 for a weight of 0."""
+
+    def shear(sign: int, pair: Any) -> Any:
+        return pair[0], jax.tree.map(lambda a, b: a + sign * b, pair[1], linear(pair[0]))
+
+    def back(_: Any, pair: Any) -> Any:
+        unused = jnp.array([jnp.all(leaf == 0) for leaf in jax.tree.leaves(pair[1])]).all()
+        return jax.tree.map(lambda leaf: jnp.where(unused, leaf, jnp.nan), pair)
+
+    return jax.lax.custom_linear_solve(
+        lambda pair: shear(-1, pair),
+        (change, zeros),
+        lambda _, pair: shear(1, pair),
+        back,
+        symmetric=True,
+    )[1]
+
+
+def warn_if_used(change: jax.Array, message: str) -> jax.Array:
+    """A tangent that warns once it is known to be wanted: when transposed, or when compiled.
+
+    A derivative rule cannot warn itself, since JAX runs it for outputs that nobody reads.
+    """
+    return _warning.bind(change, message=message)
+
+
+def _warn(result: Any, message: str) -> list[Any]:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return [result]
+
+
+_warning = Primitive("optax_expgd_warning")
+_warning.def_impl(lambda change, message: change)
+_warning.def_abstract_eval(lambda change, message: change)
+batching.defvectorized(_warning)
+ad.deflinear2(_warning, lambda weight, _, message: _warn(weight, message))
+mlir.register_lowering(_warning, lambda _, change, message: _warn(change, message))

@@ -1,0 +1,83 @@
+"""Matrices of linear maps, and reverse mode for functions that have only a forward derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._jax import mesh, tangents, xla
+from optax_expgd._numerics import blocks, trees
+from optax_expgd._numerics.blocks import Layout
+
+MAX_COLUMNS = 1_000  # Each costs about one evaluation.
+_MAX_ENTRIES = 2**27
+_BATCH = 25
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """Like `jnp.diagonal`, whose gather would keep a small loop from becoming one kernel."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(0)
+
+
+def rows(linear: Callable[[jax.Array], Any], like: jax.Array) -> Any:
+    """The images of the unit vectors, stacked."""
+    index = jnp.arange(like.size, dtype=jnp.int32)
+
+    def image(k: jax.Array) -> Any:
+        return linear(jnp.where(index == k, 1, jnp.zeros_like(like)))
+
+    if not mesh.allows_vmap(like):
+        return jax.lax.map(image, index)
+    if not isinstance(like.size, int) or like.size <= _BATCH:
+        return jax.vmap(image)(index)
+    # In batches, since each needs as much memory as a gradient; and in equal ones, to compile once.
+    batches = jnp.arange(-(-like.size // _BATCH) * _BATCH, dtype=jnp.int32).reshape(-1, _BATCH)
+    images = jax.lax.map(jax.vmap(image), batches)
+    return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: like.size], images)
+
+
+def fits(inputs: Any, outputs: Any) -> bool:
+    """Whether the Jacobian between two trees is small enough to form."""
+    columns, size = blocks.real_size(inputs), blocks.real_size(outputs)
+    too_many = isinstance(size, int) and columns * size > _MAX_ENTRIES
+    return xla.at_most(columns, MAX_COLUMNS) and not too_many
+
+
+def reversible(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun`, differentiated by forming its Jacobian in forward mode, which anything can transpose.
+
+    If that is too large, only forward mode works, as before.
+    """
+    wrapped = jax.custom_jvp(lambda *args: fun(*args))
+
+    @trees.mixing_dtypes
+    def rule(args: Any, changes: Any) -> tuple[Any, Any]:
+        changes = tangents.moving(changes)
+        if not fits(changes, jax.eval_shape(fun, *args)):
+            return tangents.jvp(fun, args, changes)
+        layout = Layout.of(changes).flat()
+
+        def with_jacobian(*args: Any) -> tuple[Any, Any]:
+            partial, some = tangents.restrict(fun, args, changes)
+
+            def column(v: jax.Array) -> Any:
+                out, change = jax.jvp(partial, (some,), (layout.unpack((v,)),))
+                return out, [t for t in jax.tree.leaves(change) if t.dtype != jax.dtypes.float0]
+
+            outs, columns = rows(column, layout.pack(some)[0])
+            return jax.tree.map(lambda leaf: leaf[0], outs), columns
+
+        out, columns = reversible(with_jacobian)(*args)
+        (weights,), stacks = layout.pack(changes), iter(columns)
+
+        def change(leaf: jax.Array) -> Any:
+            if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                return jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=True)
+            terms = next(stacks) * weights.reshape(-1, *[1] * leaf.ndim)
+            return terms.sum(0).astype(leaf.dtype)
+
+        return out, jax.tree.map(change, out)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

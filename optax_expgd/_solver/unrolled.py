@@ -1,0 +1,92 @@
+"""The derivative of a run that was cut short, with respect to its start and its optimizer.
+
+A minimum depends on neither, but the point that a few steps reach depends on both.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._inputs import checks
+from optax_expgd._inputs.program import Closure
+from optax_expgd._jax import tangents
+from optax_expgd._numerics import jacobian, trees
+from optax_expgd._solver.driver import Outcome, Problem
+from optax_expgd._solver.loop import Loop
+from optax_expgd._solver.optax_driver import OptaxDriver
+from optax_expgd._solver.result import Result, Status
+
+
+def _fields(result: Result | Outcome) -> list[jax.Array]:
+    fields = jax.tree.leaves(
+        (
+            result.x,
+            result.fun if isinstance(result, Result) else result.value,
+            result.grad_norm,
+            result.opt_state,
+            result.last_x,
+        )
+    )
+    return [leaf for leaf in fields if _is_inexact(leaf)]
+
+
+def _is_inexact(leaf: jax.Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+@trees.mixing_dtypes
+def attach(driver: OptaxDriver, problem: Problem, result: Result) -> Result:
+    """Adds that derivative to the result. Only when it is taken are the steps run again."""
+    earlier = problem.earlier
+    start = problem.x0, None if earlier is None else earlier.opt_state
+    if driver.self_contained and not checks.is_traced(start):
+        return result
+    cut_short = result.status == Status.MAX_STEPS
+    problem = problem._replace(max_steps=jnp.where(cut_short, problem.max_steps, 0))
+
+    @trees.mixing_dtypes
+    def steps(start: Any, problem: Problem) -> list[jax.Array]:
+        earlier = problem.earlier and problem.earlier._replace(opt_state=start[1])
+        problem = problem._replace(x0=start[0], earlier=earlier).entered()
+        return _fields(Loop(driver).solve(problem).outcome)
+
+    # The settings must be arguments for their derivative to be seen.
+    problem = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, problem))
+    run = (
+        jax.tree_util.Partial(steps)
+        if driver.self_contained
+        else Closure.trace(steps, start, problem)
+    )
+    fields = iter(_through(_fields(result), cut_short, run, start, problem))
+    names = "x", "fun", "grad_norm", "opt_state", "last_x"
+    old = tuple(getattr(result, name) for name in names)
+    new = jax.tree.map(lambda leaf: next(fields) if _is_inexact(leaf) else leaf, old)
+    return result._replace(**dict(zip(names, new, strict=True)))
+
+
+@jax.custom_jvp
+def _through(fields: list[jax.Array], cut_short: jax.Array, *call: Any) -> list[jax.Array]:
+    return fields
+
+
+def _call(run: Any, *args: Any) -> Any:
+    return run(*args)
+
+
+@trees.mixing_dtypes
+def _through_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
+    fields, cut_short, *call = primals
+    own, moving = tangents.moving(changes[0]), tangents.moving(changes[2:])
+    zeros = list(map(jnp.zeros_like, fields))
+    if not moving:
+        extra = zeros
+    elif jacobian.fits(moving, fields):
+        extra = tangents.jvp(jacobian.reversible(_call), call, moving)[1]
+    else:
+        extra = tangents.without_transpose(lambda t: tangents.jvp(_call, call, t)[1], moving, zeros)
+    extra = [jnp.where(cut_short, t, 0) for t in extra]
+    return _through(*primals), [t + own[i] if i in own else t for i, t in enumerate(extra)]
+
+
+_through.defjvp(_through_jvp, symbolic_zeros=True)
