@@ -30,7 +30,7 @@ class Objective:
     """`fun(x, *args)`. Its leaves are the numbers in `args` and the arrays that it closes over.
 
     A custom derivative rule is Python code, so only a trace of a derivative shows what it does.
-    The loops use those traces, which take `function.data` as their last argument.
+    The loops use those traces, which take `function.data` as their first argument.
     """
 
     function: Closure
@@ -50,14 +50,15 @@ class Objective:
 
     def evaluate(self, x: chex.ArrayTree) -> tuple[tuple[jax.Array, Any], chex.ArrayTree]:
         """The value and the auxiliary output, and the direction of steepest ascent."""
-        out, grad = self.gradient(x, self.args, self.function.data)
+        out, grad = self.gradient(self.function.data, x, self.args)
         # For complex parameters that is the conjugate of JAX's gradient.
         return out, jax.tree.map(jnp.conj, grad)
 
-    def linearize(self, x: chex.ArrayTree) -> jax.Array:
-        """The columns of the Jacobian and then the residuals, as the rows of one real array."""
+    def linearize(self, x: chex.ArrayTree, scale: jax.Array | None = None) -> jax.Array:
+        """The columns of the Jacobian in x/scale and then the residuals, as rows of one array."""
         assert self.jacobian is not None
-        return self.jacobian(x, self.args, self.function.data)
+        scale = jnp.ones_like(Layout.of(x).flat().pack(x)[0]) if scale is None else scale
+        return self.jacobian(self.function.data, x, self.args, scale)
 
     def gradient_in(self, layout: Layout) -> Callable[[Blocks], Blocks]:
         """The gradient as a real function."""
@@ -72,10 +73,10 @@ class Objective:
 
         def pull_back(objective: Objective, x: Any) -> Any:
             def gradient(objective: Objective) -> Any:
-                return objective.gradient(x, objective.args, objective.function.data)[1]
+                return objective.gradient(objective.function.data, x, objective.args)[1]
 
             def in_x(x: Any) -> Any:
-                return objective.gradient(x, objective.args, objective.function.data)[1]
+                return objective.gradient(objective.function.data, x, objective.args)[1]
 
             pairs = (in_x, x), tangents.restrict(gradient, (objective,), moving)
             return [jax.vjp(fun, at)[1](x) for fun, at in pairs]
@@ -165,24 +166,29 @@ def bind(
     return call, [trees.snapshot(leaf) for leaf, keep in zip(leaves, traced, strict=True) if keep]
 
 
-def derive(how: Function, call: Function, function: Closure, x: Any, numbers: Any) -> Closure:
-    """A trace of `how(call)`, where `function` is that of `call`."""
+def derive(
+    how: Function, call: Function, function: Closure, x: Any, numbers: Any, *types: Any
+) -> Closure:
+    """A trace of `how(call, x, numbers, *others)`, where `function` is that of `call`."""
     if function.program.has_custom_rules:
-        return Closure.trace(lambda x, numbers, _: how(call)(x, numbers), x, numbers, function.data)
-    leaves, treedef = jax.tree.flatten((x, numbers, function.data))
-    return _derive(how, function.program, treedef, tuple(map(jax.typeof, leaves)))
+        return Closure.trace(
+            lambda _, *inputs: how(call, *inputs), function.data, x, numbers, *types
+        )
+    leaves, treedef = jax.tree.flatten((function.data, x, numbers))
+    return _derive(how, function.program, treedef, tuple(map(jax.typeof, leaves)), types)
 
 
 @functools.lru_cache(cache.SIZE)
-def _derive(how: Function, program: Program, treedef: Any, types: tuple[Any, ...]) -> Closure:
-    def derived(x: Any, numbers: Any, data: Any) -> Any:
-        return how(Closure(program, data))(x, numbers)
+@trees.mixing_dtypes
+def _derive(how: Function, program: Program, treedef: Any, types: Any, others: Any) -> Closure:
+    def derived(data: Any, *inputs: Any) -> Any:
+        return how(Closure(program, data), *inputs)
 
-    return Closure.trace(derived, *treedef.unflatten(types))
+    return Closure.trace(derived, *treedef.unflatten(types), *others)
 
 
-def _gradient(call: Function) -> Function:
-    return jax.value_and_grad(call, has_aux=True)
+def _gradient(call: Function, x: Any, numbers: Any) -> Any:
+    return jax.value_and_grad(call, has_aux=True)(x, numbers)
 
 
 def works_forward(call: Function, x: Any, numbers: Any) -> bool:

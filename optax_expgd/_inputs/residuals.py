@@ -1,6 +1,7 @@
 """A user's residuals: their sum of squares as an objective, and their Jacobian."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +10,10 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import objective
+from optax_expgd._inputs import cache, objective
 from optax_expgd._inputs.objective import NO_DERIVATIVE, Function, Objective
 from optax_expgd._inputs.start import Frame
-from optax_expgd._jax import mesh, xla
+from optax_expgd._jax import mesh, sparsity, xla
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -55,53 +56,47 @@ def _flat(call: Function, x: Any, numbers: Any) -> tuple[Callable[..., jax.Array
     return fun, layout.pack(x)[0]
 
 
-def _stack(product: Callable[..., jax.Array], at: jax.Array, residuals: jax.Array) -> jax.Array:
-    if at.size > UNROLLED:
-        return jnp.concatenate([jacobian.rows(product, at), residuals[None]])
-    units = [jnp.where(jnp.arange(at.size) == k, 1, jnp.zeros_like(at)) for k in range(at.size)]
-    return jnp.stack([*map(product, units), residuals])
+# Each of these stacks the columns of the Jacobian, times `scale`, and the residuals.
 
 
-# Each of these turns `call` into a function that stacks the Jacobian's columns and the residuals.
-
-
-def _forward(call: Function) -> Function:
-    def stack(x: Any, numbers: Any) -> jax.Array:
-        fun, at = _flat(call, x, numbers)
-        residuals, product = jax.linearize(fun, at)
-        return _stack(product, at, residuals)
-
+def _forward(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+    fun, at = _flat(call, x, numbers)
+    residuals, product = jax.linearize(fun, at)
+    if at.size > UNROLLED or mesh.is_spread((x, numbers, residuals)):
+        return jnp.concatenate([jacobian.rows(lambda v: product(v * scale), at), residuals[None]])
+    # On a CPU, writing the rows in place is up to four times as fast as joining them.
+    stack = jnp.broadcast_to(residuals, (at.size + 1, residuals.size))
+    for k, column in enumerate(sparsity.columns(product, scale)):
+        stack = jax.lax.dynamic_update_index_in_dim(stack, column, k, 0)
     return stack
 
 
-def _forward_loop(call: Function) -> Function:
-    def stack(x: Any, numbers: Any) -> jax.Array:
-        fun, at = _flat(call, x, numbers)
-        values, columns = jacobian.rows(lambda v: jax.jvp(fun, (at,), (v,)), at)
-        return jnp.concatenate([columns, values[:1]])
-
-    return stack
+def _forward_loop(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+    fun, at = _flat(call, x, numbers)
+    values, columns = jacobian.rows(lambda v: jax.jvp(fun, (at,), (v * scale,)), at)
+    return jnp.concatenate([columns, values[:1]])
 
 
-def _transposed(call: Function) -> Function:
+def _transposed(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
     """A custom VJP is linear, and the transpose of that is the forward derivative."""
-
-    def stack(x: Any, numbers: Any) -> jax.Array:
-        fun, at = _flat(call, x, numbers)
-        residuals, pull_back = jax.vjp(fun, at)
-        _, push_forward = jax.vjp(lambda weights: pull_back(weights)[0], residuals)
-        return jnp.concatenate([jacobian.rows(lambda v: push_forward(v)[0], at), residuals[None]])
-
-    return stack
+    fun, at = _flat(call, x, numbers)
+    residuals, pull_back = jax.vjp(fun, at)
+    _, push_forward = jax.vjp(lambda weights: pull_back(weights)[0], residuals)
+    columns = jacobian.rows(lambda v: push_forward(v * scale)[0], at)
+    return jnp.concatenate([columns, residuals[None]])
 
 
-def _reverse(call: Function) -> Function:
-    def stack(x: Any, numbers: Any) -> jax.Array:
-        fun, at = _flat(call, x, numbers)
-        residuals, pull_back = jax.vjp(fun, at)
-        return jnp.concatenate([jacobian.rows(pull_back, residuals)[0].T, residuals[None]])
+def _reverse(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+    fun, at = _flat(call, x, numbers)
+    residuals, pull_back = jax.vjp(fun, at)
+    (rows,) = jacobian.rows(pull_back, residuals)
+    return jnp.concatenate([(rows * scale[None]).T, residuals[None]])
 
-    return stack
+
+@functools.lru_cache(cache.SIZE)
+def _flat_type(treedef: Any, types: tuple[Any, ...]) -> Any:
+    pack = trees.mixing_dtypes(lambda x: Layout.of(x).flat().pack(x))
+    return jax.make_jaxpr(pack)(treedef.unflatten(types)).out_avals[0]
 
 
 def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
@@ -130,10 +125,11 @@ def trace(
             "If it is the only residual, return it as an array of shape (1,).",
             stacklevel=3,
         )
+    scale = _flat_type(jax.tree.structure(x), tuple(map(jax.typeof, jax.tree.leaves(x))))
     for mode in _modes(traced, call, x):
         try:
             return dataclasses.replace(
-                traced, jacobian=objective.derive(mode, call, traced.function, x, numbers)
+                traced, jacobian=objective.derive(mode, call, traced.function, x, numbers, scale)
             ), x
         except NO_DERIVATIVE:
             if mode is not _transposed:

@@ -106,7 +106,7 @@ def expose_constants(closed: Any) -> Any:
                 results = evaluate(eqn.params["jaxpr"], *map(read, eqn.invars))
             else:
                 inputs = [*{var: 0 for var in eqn.invars if not isinstance(var, core.Literal)}]
-                alone = core.Jaxpr([], inputs, eqn.outvars, [eqn], debug_info=_unnamed(jaxpr))
+                alone = core.Jaxpr([], inputs, eqn.outvars, [eqn], debug_info=unnamed(jaxpr))
                 results = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -114,7 +114,7 @@ def expose_constants(closed: Any) -> Any:
     return jax.make_jaxpr(lambda *args: evaluate(closed, *args))(*closed.in_avals)
 
 
-def _unnamed(jaxpr: Any) -> Any:
+def unnamed(jaxpr: Any) -> Any:
     return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
 
 

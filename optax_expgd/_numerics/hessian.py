@@ -142,11 +142,11 @@ def modified_inverse(matrix: jax.Array, floor: Any) -> tuple[jax.Array, jax.Arra
 
     def sweep(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         matrix, least = carry
-        row = jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
+        row = jax.lax.dynamic_index_in_dim(matrix, k, 0, False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
         row = jnp.where(index == k, -1, jnp.where((index > k) & ~(pivot > floor), 0, row))
         rest = jnp.where((index == k)[:, None] | (index == k)[None], 0, matrix)
-        outer = row[:, None] * row[None] / jnp.maximum(jnp.abs(pivot), floor)
+        outer = row[:, None] * row[None] * (1 / jnp.maximum(jnp.abs(pivot), floor))
         return rest - outer, jnp.minimum(least, pivot)
 
     if not len(matrix):

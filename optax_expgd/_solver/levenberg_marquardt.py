@@ -12,6 +12,7 @@ comes to rest in any other way ends as stalled, and `least_squares` hands it on 
 """
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 
 from optax_expgd._inputs import residuals
 from optax_expgd._jax import xla
-from optax_expgd._numerics import blocks, hessian, jacobian, trees
+from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
@@ -70,14 +71,11 @@ class State(NamedTuple):
 
 
 def _gram(problem: Problem, x: jax.Array, scale: jax.Array) -> jax.Array:
-    stack = problem.objective.linearize(Layout.of(problem.x0).flat().unpack((x,)))
-    stack = xla.once(stack * jnp.append(scale, 1)[:, None])
-    if len(x) > residuals.UNROLLED or not xla.at_most(stack.size, 1024):
+    stack = problem.objective.linearize(Layout.of(problem.x0).flat().unpack((x,)), scale)
+    if len(x) > residuals.UNROLLED:
         return jnp.matmul(stack, stack.T, precision=jax.lax.Precision.HIGHEST)
     # A product of two matrices would keep a small loop from becoming one kernel.
-    return jnp.stack(
-        [jnp.matmul(stack, row, precision=jax.lax.Precision.HIGHEST) for row in blocks.rows(stack)]
-    )
+    return jax.lax.map(functools.partial(blocks.times, stack), stack)
 
 
 def _held(state: State) -> jax.Array:
@@ -133,19 +131,29 @@ def _observe(state: State, new: Model, eps: float) -> State:
     )
 
 
-def _solve(
-    matrix: jax.Array, free: jax.Array, right: jax.Array, eps: float
-) -> tuple[jax.Array, ...]:
-    """The solution among the free variables, the diagonal of the inverse, and the least pivot."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    balanced, unit = hessian.balance(jnp.where(free[:, None] & free[None], matrix, identity))
-    inverse, pivot = hessian.modified_inverse(balanced, eps)
-    unit = jnp.where(free, unit, 0)
-    return (
-        unit * jnp.sum(inverse * (unit * right)[:, None], 0),
-        unit**2 * jacobian.diagonal(inverse),
-        pivot,
-    )
+def _solve(gram: jax.Array, weights: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The damped step of the free variables, and the pivots of the elimination."""
+    count = len(free)
+    identity = jnp.eye(count, count + 1, dtype=bool)
+    system = gram[:-1] + jnp.where(identity, weights[:, None], 0)
+    system = jnp.where(free[:, None] & jnp.append(free, True)[None], system, identity)
+    if count > residuals.UNROLLED:
+        factor = jnp.linalg.cholesky(system[:, :-1])
+        return -jax.scipy.linalg.cho_solve((factor, True), system[:, -1]), jnp.diagonal(factor) ** 2
+
+    # Gauss-Jordan, since LAPACK too would keep a small loop from becoming one kernel.
+    def eliminate(k: jax.Array, system: jax.Array) -> jax.Array:
+        pick = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=k, allow_negative_indices=False
+        )
+        factors = pick(system, axis=1) / pick(pick(system, axis=0), axis=1)
+        others = jnp.arange(count, dtype=k.dtype)[:, None] != k
+        return system - jnp.where(others, factors, 0) * pick(system, axis=0)
+
+    if count:
+        system = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), eliminate, system)
+    pivots = jacobian.diagonal(system[:, :-1])
+    return jnp.where(pivots > 0, -system[:, -1] / pivots, jnp.nan), pivots
 
 
 def _propose(state: State, layout: Layout, eps: float) -> State:
@@ -155,23 +163,24 @@ def _propose(state: State, layout: Layout, eps: float) -> State:
     size = jnp.maximum(jnp.abs(x) / scale, 1)
     # A variable with little effect is damped by its size, or one step would throw it far away.
     weights = state.damping * jnp.maximum(state.largest, _CAUTION * cost / size**2)
-    identity = jnp.eye(len(x), dtype=bool)
-    damped = normal + jnp.where(identity, weights + 4 * eps * jacobian.diagonal(normal), 0)
-    free = ~_held(state)
-    step, variances, pivot = _solve(damped, free, -grad, eps)
+    diagonal, free = jacobian.diagonal(normal), ~_held(state)
+    weights += (4 + len(x)) * eps * diagonal  # The rounding of JᵀJ.
+    step, pivots = _solve(state.model.gram, weights, free)
     decrement = -blocks.dot((grad,), (step,))
 
     rounding, digits = _rounding(state, eps), max(eps, 1e-12)
-    undamped = blocks.every(lambda w, v: w * v <= 0.1, (weights,), (variances,)) & (
-        pivot > 100 * eps
+    share = jnp.max(jnp.where(free, weights / diagonal, 0), initial=0)
+    undamped = blocks.every(
+        lambda p, d, free: ~free | (p >= 30 * share * d), (pivots,), (diagonal,), (free,)
     )
+    undamped &= jnp.isfinite(share)
     short = blocks.every(lambda s, size: jnp.abs(s) <= eps ** (1 / 3) * size, (step,), (size,))
     negligible = decrement <= max(1e-17, 100 * eps**2) * cost + 4 * rounding
     # A start where the gradient is 0 may be a saddle.
     converged = negligible & undamped & short & (state.accepted > 1) | (cost <= rounding)
 
     # An uneven first step breaks any symmetry that would hold the run on a saddle.
-    nudge = 1e-3 * blocks.uneven((x,))[0] * jnp.sqrt(decrement / jacobian.diagonal(damped) / len(x))
+    nudge = 1e-3 * blocks.uneven((x,))[0] * jnp.sqrt(decrement / (diagonal + weights) / len(x))
     step += jnp.where(
         free & (state.accepted == 1) & (state.largest > 0), jnp.minimum(nudge, 1e-3 * size), 0
     )
@@ -181,9 +190,9 @@ def _propose(state: State, layout: Layout, eps: float) -> State:
         clipped = box.clip(trial)
         stopped = clipped != trial
         fixed = jnp.where(stopped, (clipped - x) / scale, 0)
-        again, *_ = _solve(
-            damped, free & ~stopped, -grad - jnp.sum(normal * fixed[:, None], 0), eps
-        )
+        shifted = grad + blocks.times(normal, fixed)
+        gram = jnp.pad(jnp.concatenate([normal, shifted[:, None]], 1), ((0, 1), (0, 0)))
+        again, _ = _solve(gram, weights, free & ~stopped)
         trial = box.clip(jnp.where(stopped | ~jnp.any(stopped), clipped, x + again * scale))
     (trial,) = layout.round((jnp.where(jnp.isfinite(trial), trial, x),))
     step = (trial - x) / scale
@@ -193,12 +202,15 @@ def _propose(state: State, layout: Layout, eps: float) -> State:
     )
     return state._replace(
         trial=trial,
-        promised=-blocks.dot((step,), (grad + jnp.sum(normal * step[:, None], 0) / 2,)),
+        promised=-blocks.dot((step,), (grad + blocks.times(normal, step) / 2,)),
         idle=idle,
         converged=converged,
+        # A system that rounding has made singular gives no step, and so more damping.
         stalled=(idle >= _PATIENCE)
-        | lost & ((state.rise > 2) | (idle > 0) | ~undamped)
-        | ~jnp.isfinite(decrement),
+        | lost
+        & jnp.where(
+            jnp.isfinite(decrement), (state.rise > 2) | (idle > 0) | ~undamped, state.damping > 1
+        ),
     )
 
 
