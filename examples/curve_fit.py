@@ -1,32 +1,42 @@
-"""Fits NIST's Thurber data, the mobility of electrons in a semiconductor, with no settings."""
+"""Fits NIST's Thurber data, the mobility of electrons in a semiconductor, with a confidence band."""
 
 import jax
 import numpy as np
+import scipy.stats
 
 import report
 from nist import REGRESSIONS
-from optax_expgd import minimize
+from optax_expgd import least_squares
 
 
 def main() -> None:
     output = report.options(__doc__).output
     jax.config.update("jax_enable_x64", True)
-    fit = REGRESSIONS["Thurber"]
+    data = REGRESSIONS["Thurber"]
 
-    result = minimize(fit.loss, fit.starts[0])
+    fit = least_squares(lambda b: data.model(b, data.x) - data.y, data.starts[0])
 
-    print(f"Success: {result.success}, after {result.nit} steps.")
-    columns = zip(fit.starts[0], result.x, fit.certified, strict=True)
-    report.table(
-        [{"start": s, "fit": f"{x:.10g}", "certified": f"{c:.10g}"} for s, x, c in columns]
+    print(fit.summary(), end="\n\n")
+    columns = zip(fit.x, data.certified, fit.stderr, data.std, strict=True)
+    names = "fit", "certified", "error", "certified error"
+    report.table([{n: f"{v:.8g}" for n, v in zip(names, row, strict=True)} for row in columns])
+
+    # The variance of the curve is g·C·g, where g is its gradient in the parameters.
+    grid = np.linspace(data.x.min(), data.x.max(), 300)
+    curve, slopes = data.model(fit.x, grid), jax.jacfwd(data.model)(fit.x, grid)
+    error = np.sqrt(np.einsum("ti,ij,tj->t", slopes, fit.covariance, slopes))
+    band = scipy.stats.t.ppf(0.975, len(data.x) - len(fit.x)) * error
+
+    figure, (whole, close) = report.panels(2)
+    for axis, y, line in [(whole, data.y, curve), (close, -fit.residuals, 0 * curve)]:
+        axis.fill_between(grid, line - band, line + band, color="C3", alpha=0.25, label="95% band")
+        axis.plot(grid, line, "C3", lw=1, label="fit")
+        axis.plot(data.x, y, "k.", label="data")
+    whole.set(
+        xlabel="log of the density", ylabel="electron mobility", title="A ratio of two cubics"
     )
-    grid = np.linspace(fit.x.min(), fit.x.max(), 300)
-    figure, axis = report.panels()
-    axis.plot(fit.x, fit.y, "k.", label="data")
-    axis.plot(grid, fit.model(fit.starts[0], grid), "C7--", label="start")
-    axis.plot(grid, fit.model(result.x, grid), "C3", label="fit")
-    axis.set(xlabel="log of the density", ylabel="electron mobility", title="A ratio of two cubics")
-    axis.legend()
+    close.set(xlabel="log of the density", title="The same, less the fit")
+    whole.legend()
     report.save_figure(figure, output / "curve_fit.png")
 
 

@@ -3,6 +3,7 @@
 The data, the starts and the certified values in `nist_data.json` are NIST's.
 """
 
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -46,10 +47,28 @@ _MODELS: dict[str, Model] = {
 }
 
 
+# The orders and signs of the parameters that leave a model unchanged.
+_TWINS = {
+    "Eckerle4": [([0, 1, 2], [-1, -1, 1])],
+    "Gauss1": [
+        ([0, 1, *peaks], [1, 1, 1, 1, first, 1, 1, second])
+        for peaks in ([2, 3, 4, 5, 6, 7], [5, 6, 7, 2, 3, 4])
+        for first, second in itertools.product([1, -1], repeat=2)
+    ],
+    "Lanczos3": [
+        ([k + i for k in terms for i in (0, 1)], [1] * 6)
+        for terms in itertools.permutations([0, 2, 4])
+    ],
+    "MGH17": [([0, 2, 1, 4, 3], [1] * 5)],
+}
+
+
 class Regression(NamedTuple):
     model: Model
+    twins: list[tuple[list[int], list[int]]]
     starts: np.ndarray
     certified: np.ndarray
+    std: np.ndarray  # The certified standard deviations.
     rss: float  # The certified sum of squares.
     x: np.ndarray
     y: np.ndarray
@@ -57,12 +76,30 @@ class Regression(NamedTuple):
     def residuals(self, b: jax.Array) -> jax.Array:
         return self.model(b, jnp.asarray(self.x)) - self.y
 
+    def random_starts(self, count: int) -> np.ndarray:
+        """NIST's two starts in turn, with each entry off by a factor of about e^0.3."""
+        shape = count, len(self.certified)
+        return np.resize(self.starts, shape) * np.random.default_rng(0).lognormal(0, 0.3, shape)
+
+    def matched(self, b: jax.Array) -> tuple[np.ndarray, np.ndarray]:
+        """`b` as the twin that NIST certifies, if the model has twins; and where each entry was."""
+        twins = [(np.array(order), np.array(signs)) for order, signs in self.twins]
+        twins.append((np.arange(len(b)), 1))
+        return min(
+            ((np.asarray(b)[order] * signs, order) for order, signs in twins),
+            key=lambda twin: np.abs(twin[0] / self.certified - 1).max(),
+        )
+
     def loss(self, b: jax.Array) -> jax.Array:
         return jnp.sum(self.residuals(b) ** 2)
 
 
 _DATA = json.loads(Path(__file__).with_name("nist_data.json").read_text("utf-8"))
 REGRESSIONS = {
-    name: Regression(model, **{key: np.array(value)[()] for key, value in _DATA[name].items()})
+    name: Regression(
+        model,
+        _TWINS.get(name, []),
+        **{key: np.array(value)[()] for key, value in _DATA[name].items()},
+    )
     for name, model in _MODELS.items()
 }

@@ -20,3 +20,10 @@ def _reset_precision():
 @pytest.fixture
 def x64():
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def rtol(request):
+    """Runs a test in both precisions, and gives the accuracy to expect."""
+    jax.config.update("jax_enable_x64", request.param)
+    return 1e-8 if request.param else 1e-4

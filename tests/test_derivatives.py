@@ -1,5 +1,7 @@
 """Derivatives of the solution, against closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -9,7 +11,7 @@ import pytest
 
 from helpers import valley, without_second_derivative
 from nist import REGRESSIONS
-from optax_expgd import auto_expgd, minimize
+from optax_expgd import auto_expgd, expbfgs, least_squares, minimize
 
 
 @pytest.mark.parametrize(("starts", "optimizer"), [([4.0, -30.0], None), ([1.0], auto_expgd())])
@@ -155,7 +157,6 @@ def test_the_value_needs_no_solve_and_a_plain_call_no_derivative():
         return minimize(lambda x: without_second_derivative(x, a) + x**2, 0.0)
 
     np.testing.assert_allclose(jax.grad(lambda a: solve(a).fun)(3.0), 3, rtol=1e-5)
-    assert np.isnan(jax.grad(lambda a: solve(a).x)(3.0))
 
     def solves(fun):
         def smooth(a):
@@ -166,3 +167,129 @@ def test_the_value_needs_no_solve_and_a_plain_call_no_derivative():
     assert not solves(lambda solve, a: solve(a))
     assert not solves(lambda solve, a: jax.grad(lambda a: solve(a).fun)(a))
     assert solves(lambda solve, a: jax.grad(lambda a: solve(a).x[0])(a))
+
+
+def test_nan_for_x_spares_the_value_and_only_x_warns():
+    def both(a):
+        result = minimize(lambda x: without_second_derivative(x, a) + x**2, 0.0)
+        return result.x, result.fun
+
+    with pytest.warns(RuntimeWarning, match="no second derivative"):
+        np.testing.assert_allclose(
+            jax.jacrev(lambda a: jnp.stack(both(a)))(3.0), [np.nan, 3], rtol=1e-5
+        )
+
+    @jax.custom_jvp
+    def square(gap):
+        return gap**2
+
+    @square.defjvp
+    def _(gap, change):  # A callback has no derivative.
+        return gap[0] ** 2, 2 * jax.pure_callback(np.positive, *gap, *gap) * change[0]
+
+    def solve(a):
+        return minimize(lambda x: square(x - a) + x**2, 0.0)
+
+    with pytest.warns(RuntimeWarning, match="no second derivative"):
+        assert np.isnan(jax.jit(jax.jacfwd(lambda a: solve(a).x))(3.0))
+    with warnings.catch_warnings(action="error"):
+        for mode in [jax.jacfwd, jax.jacrev]:
+            slope = mode(lambda a: solve(a).fun)
+            np.testing.assert_allclose([slope(3.0), jax.jit(slope)(3.0)], 3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 600])
+def test_rank_promotion_may_be_refused(size):
+    def solve(a):
+        result = minimize(lambda x: jnp.sum(jnp.cosh(x - a)), np.zeros(size), bounds=(-9, 9))
+        return result.x[0] + least_squares(lambda x: x - 2 * a, [0, 0]).x[0]
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(solve)))(jnp.ones(2)), 3, rtol=1e-5)
+
+
+def test_an_error_of_ours_is_not_taken_for_a_missing_derivative(monkeypatch):
+    def broken(*args):
+        raise ValueError("a fault in the solve")
+
+    monkeypatch.setattr("optax_expgd._numerics.hessian.invert", broken)
+    with pytest.raises(ValueError, match="a fault in the solve"):
+        jax.grad(lambda a: minimize(lambda x: jnp.cosh(x - a * 1.234), 0.0).x)(1.0)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        optax.chain,
+        lambda inner: optax.MultiSteps(inner, 1),
+        lambda inner: optax.partition(
+            {"fit": inner, "stay": optax.set_to_zero()}, {"x": "fit", "y": "stay"}
+        ),
+    ],
+)
+def test_the_bounds_of_a_wrapped_expbfgs_count(wrap):
+    def solve(a, upper):
+        def fun(p):
+            return (p["x"] - a) ** 2 + (p["y"] - 1) ** 2
+
+        result = minimize(fun, {"x": 5, "y": 1}, optimizer=wrap(expbfgs(bounds=(0, upper))))
+        return result.x["x"], result
+
+    slopes, result = jax.grad(solve, (0, 1), has_aux=True)(3.0, 2.0)
+    assert result.success
+    np.testing.assert_array_equal([result.x["x"], result.grad_norm, *slopes], [2, 0, 0, 1])
+
+
+def test_a_loose_tolerance_short_of_a_bound_gives_no_wrong_slope():
+    def solve(centre):
+        return minimize(lambda x: 0.01 * (x - centre) ** 2, 0.3, tol=1e-2, bounds=(0, None)).x
+
+    x, slope = jax.vmap(jax.value_and_grad(solve))(jnp.array([-0.02, 0.2]))
+    assert (x > 0).all()
+    np.testing.assert_allclose(slope, [np.nan, 1], rtol=1e-5)
+
+
+def five_steps(rate, start, centre, first=5):
+    def fun(x):
+        return jnp.sum((x - centre) ** 2) / 2
+
+    result = minimize(fun, start, optimizer=optax.sgd(rate), max_steps=first)
+    if first < 5:
+        result = minimize(fun, result, optimizer=optax.sgd(rate), max_steps=5 - first)
+    return jnp.array([result.x.mean(), result.fun])
+
+
+@pytest.mark.parametrize(("mode", "first"), [(jax.jacfwd, 5), (jax.jacrev, 5), (jax.jacfwd, 2)])
+def test_a_run_cut_short_has_the_derivative_of_its_steps(x64, mode, first):
+    def closed_form(rate, start):
+        gap = (start - 1) * (1 - rate) ** 5
+        return jnp.array([1 + gap, gap**2 / 2])
+
+    *found, data = mode(five_steps, (0, 1, 2))(0.1, 3.0, 1.0, first)
+    np.testing.assert_allclose(found, jax.jacfwd(closed_form, (0, 1))(0.1, 3.0), rtol=1e-12)
+    np.testing.assert_allclose(data, [1, -2 * 0.9**5], rtol=1e-12)  # Still the implicit formula.
+
+
+def test_a_finished_run_does_not_depend_on_its_steps_at_any_size():
+    def solve(rate, start, steps):
+        return minimize(
+            lambda x: x @ x / 2, start, optimizer=optax.sgd(rate), tol=1e-3, max_steps=steps
+        ).x
+
+    for start in [jnp.ones(2), jnp.ones(2_000)]:
+        slopes = jax.grad(lambda *args: solve(*args, 99).sum(), (0, 1))(0.5, start)
+        assert not any(slope.any() for slope in slopes)
+    _, change = jax.jvp(lambda start: solve(0.5, start, 3), (start,), (start,))
+    np.testing.assert_allclose(change, 1 / 8)
+    assert np.isnan(jax.grad(lambda start: solve(0.5, start, 3).sum())(start)).all()
+
+
+def test_complex_residuals_as_the_manual_writes_them():
+    def solve(a):
+        def fun(z):
+            gaps = z - a * jnp.array([1, 2, 3])  # The second is exactly 0 at the minimum.
+            return jnp.sum(gaps.real**2 + gaps.imag**2)
+
+        return minimize(fun, 2 + 0j).x.real
+
+    np.testing.assert_allclose(jax.grad(solve)(1.0), 2, rtol=1e-6)

@@ -37,9 +37,9 @@ def test_both_inverse_hessians_follow_the_textbook_formula(x64):
     np.testing.assert_allclose(limited.times((vector,))[0], matrix @ vector, rtol=1e-10)
 
 
-def test_the_first_steps_grow_fourfold(x64):
+def test_the_first_steps_grow_threefold(x64):
     run = trajectory(lambda x: -x, 3.0, expbfgs(), 5)
-    np.testing.assert_allclose(np.diff(run.iterates), 0.06 * 4.0 ** np.arange(5))
+    np.testing.assert_allclose(np.diff(run.iterates), 0.6 * 3.0 ** np.arange(5))
 
 
 def test_steps_to_nan_are_undone_and_the_end_is_for_ever():

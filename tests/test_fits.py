@@ -16,13 +16,6 @@ from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, minimize
 
 
-@pytest.fixture(params=[False, True], ids=["float32", "float64"])
-def rtol(request):
-    """Runs a test in both precisions, and gives the accuracy to expect."""
-    jax.config.update("jax_enable_x64", request.param)
-    return 1e-8 if request.param else 1e-4
-
-
 def assert_solves(result, expected, rtol):
     assert result.success
     np.testing.assert_allclose(result.x, expected, rtol=rtol)
@@ -34,8 +27,7 @@ def test_nist(x64, name):
     for start in fit.starts:
         result = minimize(fit.loss, start)
         assert result.success
-        # Some models stay the same when two terms change places, or two parameters their signs.
-        np.testing.assert_allclose(*np.sort(np.abs([result.x, fit.certified])), rtol=1e-6)
+        np.testing.assert_allclose(fit.matched(result.x)[0], fit.certified, rtol=1e-6)
         np.testing.assert_allclose(result.fun, fit.rss, rtol=1e-9)
 
 

@@ -87,7 +87,8 @@ def test_lanes_keep_their_own_count_and_status(x64):
     np.testing.assert_array_equal(results.nit[-2:], 0)
     assert len(set(results.nit.tolist())) > 2
     assert results.fun[:7].max() < 1e-16
-    assert results.message == [Status(code).message for code in results.status.tolist()]
+    assert results.message == [jax.tree.map(lambda a, i=i: a[i], results).message for i in range(8)]
+    assert results.message[-1] == Status.NONFINITE.message
 
 
 def test_many_datasets_with_aux():
@@ -184,7 +185,7 @@ def test_a_resumed_run_of_another_optimizer_equals_an_unbroken_one(x64):
 
 
 @pytest.mark.parametrize(("size", "tol"), [(3, None), (3, 0.0), (70, None)])
-def test_one_step_at_a_time_equals_an_unbroken_run(size, tol):
+def test_one_step_at_a_time_equals_an_unbroken_run(rtol, size, tol):
     def fun(x):  # The small first entry makes the run probe and restart on its way.
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, size) * x) + (x[0] - x[1]) ** 2
 

@@ -53,11 +53,11 @@ def test_updates_keep_their_dtype_and_the_state_its_type(optimizer, wide):
 @pytest.mark.parametrize(
     "dtypes",
     [
-        "float16",
-        "bfloat16",
+        *NARROW,
+        *WIDE,
         "float32 complex64",
         "float64 complex128",
-        "bfloat16 complex64 float64",
+        "bfloat16 float32 complex64 float64",
     ],
 )
 def test_converges_in_every_dtype(optimizer, dtypes):

@@ -27,7 +27,8 @@ def test_script(script, tmp_path, monkeypatch, capsys):
         with (tmp_path / f"{script.stem}.csv").open(encoding="utf-8") as file:
             rows = list(csv.DictReader(file))
         assert rows
-        assert all(float(r.get("solved", 1)) == 1 for r in rows if r.get("method") == "minimize")
+        ours = [row for row in rows if row.get("method") in ["minimize", "least_squares"]]
+        assert all(float(row.get("solved", 1)) == 1 for row in ours)
     if script.stem == "rosenbrock":
         assert "Algorithm 1 0.028" in " ".join(printed.split())
         assert "0.02774" in printed

@@ -18,7 +18,7 @@ from helpers import (
     full_batch_optimizers,
     norm_seen,
 )
-from optax_expgd import expbfgs, expgd, minimize, trajectory
+from optax_expgd import expbfgs, expgd, least_squares, minimize, trajectory, uncertainty
 from problems import circle, himmelblau
 
 WEIGHTS = np.linspace(20, 200, 128).reshape(16, 8)
@@ -98,7 +98,9 @@ def test_state_types_are_stable_under_explicit_sharding(optimizer):
         assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, before)
 
     with jax.set_mesh(mesh := line(AxisType.Explicit)):
-        jax.jit(check).trace(shard(np.ones((2, 8, 4), jnp.bfloat16), mesh, None, "x"))
+        params = shard(np.ones((2, 8, 4), jnp.bfloat16), mesh, None, "x")
+        check(params)
+        jax.jit(check).trace(params)
 
 
 @full_batch_optimizers
@@ -205,7 +207,8 @@ def test_split_data_and_a_function_without_second_derivatives():
         return jnp.stack([result.x, result.fun])
 
     data = np.arange(8, dtype=np.float32)
-    _, change = jax.jvp(mapped(fit, "x", out_specs=()), (data,), (data,))
+    with pytest.warns(RuntimeWarning, match="no second derivative"):
+        _, change = jax.jvp(mapped(fit, "x", out_specs=()), (data,), (data,))
     np.testing.assert_allclose(change, [np.nan, 2 * data.var()], rtol=1e-5)
 
 
@@ -227,3 +230,26 @@ def test_parameters_split_by_shard_map_are_refused():
 
     with pytest.raises(ValueError, match="shard_map"):
         mapped(solve, "x", out_specs="x")(np.ones(8))
+
+
+def test_fits_and_their_errors_on_a_mesh(x64):
+    t, rng = np.linspace(0, 1, 16), np.random.default_rng(0)
+    data = rng.normal(size=(16, 16))
+    lines, covariances = np.polyfit(t, data.T, 1, cov=True)
+    expected = np.c_[lines.T, np.diagonal(covariances) ** 0.5]
+
+    def solve(y):
+        fit = least_squares(lambda p: p[0] * t + p[1] - y, [1, 1], bounds=(-9, 9))
+        found = uncertainty(lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2) * 7 / (2 * fit.cost), fit)
+        return jnp.concatenate([fit.x, fit.stderr]), found.stderr
+
+    compiled = mapped(jax.vmap(solve), "x", out_specs="x").lower(data).compile()
+    assert not re.search("all-reduce|all-gather", compiled.as_text())
+    axis_types = [AxisType.Auto] if OLD_JAX else [AxisType.Auto, AxisType.Explicit]
+    for fits, errors in [
+        compiled(data),
+        *(r for _, r in sharded_runs(jax.vmap(solve), data, axis_types)),
+    ]:
+        np.testing.assert_allclose(np.c_[fits, errors], np.c_[expected, expected[:, 2:]], rtol=1e-7)
+    for _, (fit, _) in sharded_runs(solve, data[0]):  # The points of one fit are split.
+        np.testing.assert_allclose(fit, expected[0], rtol=1e-7)

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from helpers import compilations
-from optax_expgd import expbfgs, expgd, minimize, theory, trajectory
+from optax_expgd import expbfgs, expgd, minimize, theory, trajectory, uncertainty
+from optax_expgd._inputs import cache
 
 STEP = expgd(0.5)
 READERS = {
@@ -82,4 +83,107 @@ def test_a_nested_solve_compiles_once():
     np.testing.assert_allclose(minimize(miss, 1.0).x, 0.5, rtol=1e-5)
     with compilations() as compiled:
         minimize(miss, 1.0)
+    assert not compiled
+
+
+def scaled_identity(slope, bend=0.0):
+    """Equal to its argument, with a rule that claims the given first and second derivatives."""
+
+    @jax.custom_jvp
+    def first(t):
+        return jnp.ones_like(t)
+
+    @jax.custom_jvp
+    def identity(t):
+        return t
+
+    first.defjvp(lambda t, change: (first(*t), bend * change[0]))
+    identity.defjvp(lambda t, change: (identity(*t), slope * first(*t) * change[0]))
+    return identity
+
+
+@pytest.mark.parametrize("kind", [float, jnp.array])
+def test_no_cache_serves_a_rule_that_has_changed(kind):
+    def solve(t, *rule):
+        result = minimize(lambda x, t: (x - scaled_identity(*rule)(t)) ** 2 + x**2, 0.0, (t,))
+        return jnp.array([result.x, result.fun])
+
+    def end(t, *rule):
+        return trajectory(lambda x, t: (x - scaled_identity(*rule)(t)) ** 2, 0.0, STEP, 1, args=t).x
+
+    for sign in map(kind, [1.0, -1.0]):
+        np.testing.assert_allclose(jax.jacrev(solve)(2.0, sign), [sign / 2, 2 * sign], rtol=1e-5)
+        np.testing.assert_allclose(jax.grad(end)(2.0, sign), sign)
+        second = jax.jacfwd(jax.jacfwd(solve))(2.0, 1.0, sign)
+        np.testing.assert_allclose(second[0], sign / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [float, jnp.array])
+def test_a_rule_that_changes_only_the_hessian_is_seen(kind):
+    for bend in [1.0, 4.0]:
+        identity = scaled_identity(1.0, kind(bend))
+
+        def fun(x, a=1.0, identity=identity):  # Its gradient is x - a, and its Hessian 1 + bend.
+            return identity(x) - x + x**2 / 2 - a * x
+
+        found = [
+            1 / jax.grad(lambda a, fun=fun: minimize(fun, 0.0, a).x)(1.0),
+            uncertainty(fun, 1.0).stderr ** -2,
+            theory.predict(fun, 1.0, 1e-3).lambda_max,
+        ]
+        np.testing.assert_allclose(found, 1 + bend, rtol=1e-5)
+
+
+def test_an_eager_derivative_compiles_once():
+    def slope(a):
+        def solve(a):
+            result = minimize(lambda x: jax.nn.softplus(x) + jax.nn.relu(a) * (x - a) ** 2, 0.0)
+            return result.x + result.fun
+
+        return jax.grad(solve)(a)
+
+    slope(1.0)
+    with compilations() as compiled:
+        slope(2.0)
+    assert not compiled
+
+
+def test_a_jitted_closure_over_new_data_compiles_once_and_is_freed():
+    def solve(data):
+        return minimize(
+            jax.jit(lambda x: jax.jit(lambda x: jnp.sum((x - data) ** 2))(x)), np.zeros(11)
+        ).x
+
+    first, second = jnp.ones(11), jnp.full(11, 3.0, "float32")
+    solve(first)
+    with compilations() as compiled:
+        found = solve(second)
+    assert not compiled
+    np.testing.assert_allclose(found, 3, rtol=1e-6)
+    references = list(map(weakref.ref, [first, second]))
+    del first, second
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_fresh_callbacks_are_forgotten_and_jit_cures_them():
+    class Callback:
+        def __call__(self, x):
+            pass
+
+    def fun(x):
+        made.append(weakref.ref(callback := Callback()))
+        jax.debug.callback(callback, x)
+        return x**2
+
+    made = []
+    for _ in range(cache.SIZE + 10):
+        jax.eval_shape(lambda: trajectory(fun, 1.0, STEP, 1))
+    gc.collect()
+    assert sum(reference() is not None for reference in made) <= cache.SIZE
+
+    jitted = jax.jit(fun)
+    minimize(jitted, 1.0)
+    with compilations() as compiled:
+        assert minimize(jitted, 2.0).success
     assert not compiled

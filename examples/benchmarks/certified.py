@@ -1,9 +1,12 @@
 """NIST's certified regressions, from both starts, beside SciPy and Optimistix.
 
-A fit is solved if its sum of squares is within 1e-6 of the certified one, relatively. `minimize`
-has no settings; the peers run with their defaults and with their tolerances at the tightest.
+A fit is solved if its sum of squares is within 1e-6 of the certified one, relatively. Our solvers
+have no settings; the peers run with their defaults and with their tolerances at the tightest. Ours
+also run from 50 random starts on each fit, where the Newton decrement checks every success.
 """
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -11,13 +14,18 @@ import numpy as np
 import optimistix
 import scipy.optimize
 
-from optax_expgd import minimize
+from decrement import decrements
+from optax_expgd import least_squares, minimize
 from shared import nist, report
 
+OURS = {
+    "minimize": lambda fit, start: minimize(fit.loss, start),
+    "least_squares": lambda fit, start: least_squares(fit.residuals, start),
+}
 
-def _ours(fit: Any, start: np.ndarray) -> Any:
-    result = minimize(fit.loss, start)
-    return result.x, result.success
+
+def _ours(name: str) -> Any:
+    return lambda fit, start: operator.attrgetter("x", "success")(OURS[name](fit, start))
 
 
 def _scipy(method: str, **options: Any) -> Any:
@@ -46,7 +54,7 @@ def _optimistix(fit: Any, start: np.ndarray) -> Any:
 
 
 METHODS = {
-    "minimize": _ours,
+    **{name: _ours(name) for name in OURS},
     "SciPy BFGS": _scipy("BFGS"),
     "SciPy BFGS, tight": _scipy("BFGS", gtol=0, maxiter=10_000),
     "SciPy L-BFGS-B": _scipy("L-BFGS-B"),
@@ -54,6 +62,40 @@ METHODS = {
     "SciPy least_squares, tight": _least_squares,
     "Optimistix BFGS, tight": _optimistix,
 }
+
+
+def random_starts(name: str, fits: list[Any]) -> dict[str, Any]:
+    counts = np.zeros(4, int)
+    for fit in fits:
+        starts = fit.random_starts(50)
+        results = jax.vmap(functools.partial(OURS[name], fit))(starts)
+        certified = abs(jax.vmap(fit.loss)(results.x) / fit.rss - 1) <= 1e-6
+        minimum, success = decrements(fit.loss, results.x, starts) <= 1e-8, results.success
+        cases = success & certified, success & ~certified & minimum, success & ~minimum, ~success
+        counts += np.sum(cases, axis=1)
+    keys = "certified", "another minimum", "false success", "says that it failed"
+    return {"from random starts": name, **dict(zip(keys, counts.tolist(), strict=True))}
+
+
+def digits(fits: list[Any], wide: bool) -> dict[str, Any]:
+    """How many digits of the certified values and errors `least_squares` finds."""
+    jax.config.update("jax_enable_x64", wide)
+    found = []
+    for fit, start in ((fit, start) for fit in fits for start in fit.starts):
+        result = least_squares(fit.residuals, start)
+        x, order = fit.matched(result.x)
+        gaps = x / fit.certified - 1, np.asarray(result.stderr, float)[order] / fit.std - 1
+        found += [[-np.log10(abs(gap).max()) for gap in gaps]] * bool(result.success)
+    values, errors = np.transpose(found)
+    return {
+        "precision": "float64" if wide else "float32",
+        "successes": len(found),
+        "digits of values, least": values.min(),
+        "median": np.median(values),
+        "errors that are NaN": int(np.isnan(errors).sum()),
+        "digits of errors, least": np.nanmin(errors),
+        "their median": np.nanmedian(errors),
+    }
 
 
 def main() -> None:
@@ -82,6 +124,9 @@ def main() -> None:
             }
         )
     report.table(summary)
+    fits = [nist.REGRESSIONS[name] for name in dict.fromkeys(row["problem"] for row in rows)]
+    report.table([random_starts(name, fits) for name in list(OURS)[: 1 if options.quick else None]])
+    report.table([digits(fits, wide) for wide in [True, False][: 1 if options.quick else None]])
 
 
 if __name__ == "__main__":

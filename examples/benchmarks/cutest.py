@@ -34,7 +34,7 @@ def run(case: cutest_problems.Case, method: solvers.Method) -> dict[str, Any]:
     @jax.jit
     def value_and_grad(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Every solver stops on a zero gradient, so this ends a run at the target.
-        value, grad = case.value_and_grad(x)
+        value, grad = case.evaluate(x)
         return value, jnp.where(value <= target, 0, grad)
 
     @jax.custom_jvp
@@ -48,7 +48,7 @@ def run(case: cutest_problems.Case, method: solvers.Method) -> dict[str, Any]:
 
     def slope(x: np.ndarray) -> float:
         x = np.clip(x, *case.bounds)
-        return np.linalg.norm(x - np.clip(x - case.value_and_grad(x)[1], *case.bounds))
+        return np.linalg.norm(x - np.clip(x - case.evaluate(x)[1], *case.bounds))
 
     options = {}
     if case.bounds is not None:

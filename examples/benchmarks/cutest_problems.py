@@ -1,9 +1,11 @@
-"""The CUTEst problems used for tuning, from the sif2jax package: 75 without bounds and 40 with.
+"""The CUTEst problems used for tuning, from the sif2jax package.
 
+There are 75 objectives without bounds, 40 with, and 59 sets of residuals.
 The CSV files beside this one give each problem's size, first value and lowest known value.
 """
 
 import csv
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,20 +19,27 @@ from shared import problems
 
 class Case(NamedTuple):
     name: str
-    value_and_grad: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+    evaluate: Callable[[jax.Array], Any]  # A value and gradient, or residuals and their Jacobian.
     x0: np.ndarray
     f_start: float
     f_best: float
     bounds: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def _export(names: list[str], cache: Path) -> None:
+def _with_jacobian(fun: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], Any]:
+    return lambda x: (fun(x), jax.jacfwd(fun)(x))
+
+
+def _export(kind: str, names: list[str], cache: Path) -> None:
     print("Importing sif2jax, which takes minutes. Later runs read the cache instead.")
     import sif2jax
 
     def export(problem: Any, name: str) -> None:
         x0 = jnp.asarray(problem.y0, float)
-        fun = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
+        if kind == "residual":
+            fun = jax.jit(_with_jacobian(lambda y: jnp.ravel(problem.constraint(y)[0])))
+        else:
+            fun = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
         np.save(cache / f"{name}.npy", x0)
         if getattr(problem, "bounds", None) is not None:
             sides = [np.broadcast_to(side, x0.shape) for side in problem.bounds]
@@ -38,20 +47,19 @@ def _export(names: list[str], cache: Path) -> None:
         (cache / f"{name}.bin").write_bytes(jax.export.export(fun)(x0).serialize())
 
     cache.mkdir(parents=True, exist_ok=True)
-    for problem in [
-        *sif2jax.unconstrained_minimisation_problems,
-        *sif2jax.bounded_minimisation_problems,
-    ]:
+    objectives = sif2jax.unconstrained_minimisation_problems, sif2jax.bounded_minimisation_problems
+    groups = [sif2jax.nonlinear_equations_problems] if kind == "residual" else objectives
+    for problem in itertools.chain(*groups):
         if type(problem).__name__ in names:
             export(problem, type(problem).__name__)
 
 
 def load(kind: str, cache: Path) -> list[Case]:
-    """The problems of the set `cutest` or `bounded`."""
+    """The problems of the set `cutest`, `bounded` or `residual`."""
     with Path(__file__).with_name(f"{kind}_problems.csv").open(encoding="utf-8") as file:
         rows = {row["problem"]: row for row in csv.DictReader(file)}
     if missing := [name for name in rows if not (cache / f"{name}.bin").exists()]:
-        _export(missing, cache)
+        _export(kind, missing, cache)
     return [
         Case(
             name,
@@ -59,7 +67,7 @@ def load(kind: str, cache: Path) -> list[Case]:
             np.load(cache / f"{name}.npy"),
             float(row["f_start"]),
             float(row["f_best"]),
-            tuple(np.load(cache / f"{name}.bounds.npy")) if kind == "bounded" else None,
+            tuple(np.load(path)) if (path := cache / f"{name}.bounds.npy").exists() else None,
         )
         for name, row in rows.items()
     ]
@@ -68,5 +76,8 @@ def load(kind: str, cache: Path) -> list[Case]:
 def stand_ins(kind: str) -> list[Case]:
     """One of the paper's functions, for a quick run without sif2jax."""
     fun, x0 = problems.himmelblau, np.array([1.0, 1.0])
+    if kind == "residual":
+        terms = _with_jacobian(lambda p: jnp.array([p[0] ** 2 + p[1] - 11, p[0] + p[1] ** 2 - 7]))
+        return [Case("Himmelblau", terms, x0, float(fun(x0)) / 2, 0.0)]
     bounds = (np.zeros(2), np.full(2, 3.0)) if kind == "bounded" else None
     return [Case("Himmelblau", jax.value_and_grad(fun), x0, float(fun(x0)), 0.0, bounds)]

@@ -1,5 +1,6 @@
-"""What a call of `minimize` costs besides its steps: compiling, tracing again, and memory."""
+"""What a solve costs besides its steps: compiling, tracing again, and memory."""
 
+import functools
 import time
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 import timing
-from optax_expgd import auto_expgd, minimize
+from curve_problems import CURVES
+from optax_expgd import auto_expgd, least_squares, minimize
 from shared import problems, report
 
 
@@ -63,12 +65,40 @@ def peak(size: int) -> dict[str, Any]:
     return {"what": f"peak for {size:.0e} variables, in copies", "value": default, "ratio": ratio}
 
 
+def many_residuals(rounds: int) -> list[dict[str, Any]]:
+    """A peak of five parameters through 1e5 and 1e6 points, with its errors."""
+
+    def solve(t: jax.Array, y: jax.Array) -> Any:
+        fit = least_squares(lambda p: curve.model(p, t) - y, 1.1 * jnp.array(curve.start))
+        return fit.x, fit.stderr, fit.nit
+
+    curve, calls, memory = CURVES["peak"], {}, {}
+    for count in [10**5, 10**6]:
+        t = jnp.linspace(0, 10, count)
+        y = (
+            curve.model(jnp.array(curve.start), t)
+            + jax.random.normal(jax.random.key(0), t.shape) / 20
+        )
+        compiled, _ = timing.compile_timed(solve, t, y)
+        calls[count] = functools.partial(compiled, t, y)
+        memory[count] = compiled.memory_analysis().temp_size_in_bytes / y.nbytes
+    return [
+        {
+            "what": f"fit of {count:.0e} residuals, ms",
+            "value": 1e3 * seconds,
+            "ratio": f"{calls[count]()[2]} steps, {memory[count]:.0f} copies of the data",
+        }
+        for count, seconds in timing.interleaved(calls, rounds).items()
+    ]
+
+
 def main() -> None:
     options = report.options(__doc__, quick=True)
     timing.describe_machine()
     rows = [warm_call(1 if options.quick else 15)]
     rows += [peak(10**power) for power in ([8] if options.quick else [6, 7, 8])]
     rows += [] if options.quick else [leaves(size, 3) for size in [2, 10, 500]]
+    rows += [] if options.quick else many_residuals(5)
     report.table(rows)
     report.save_csv(rows, options.output / "overhead.csv")
 

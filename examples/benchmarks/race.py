@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 import timing
@@ -41,21 +42,23 @@ def _batched(method: Method, problem: Problem) -> Callable[..., Any]:
         size = None if method.batch_size == 1 else method.batch_size
         return jax.lax.map(one, (starts, own), batch_size=size)
 
-    return solve
+    if method.devices == 1:
+        return solve
+    mesh, rows = Mesh(jax.devices()[: method.devices], "rows"), PartitionSpec("rows")
+    return jax.shard_map(solve, mesh=mesh, in_specs=(rows, rows, PartitionSpec()), out_specs=rows)
 
 
 def _call(fun: Callable[..., Any], args: Any, x: jax.Array) -> Any:
     return fun(x, *args)
 
 
-def _solved(problem: Problem, xs: jax.Array) -> float:
+def _solved(problem: Problem, xs: jax.Array, slack: float) -> float:
     def gradient(x: jax.Array, own: Any) -> jax.Array:
         return jax.grad(problem.fun)(x, *own, *problem.args)
 
     gradients = jax.jit(jax.vmap(gradient))(xs, [rows[: len(xs)] for rows in problem.own])
     with np.errstate(over="ignore", invalid="ignore"):
-        # The slack allows for a gradient that is summed in another order here.
-        return np.mean(np.linalg.norm(gradients, axis=1) <= problem.tol * 1.001)
+        return np.mean(np.linalg.norm(gradients, axis=1) <= problem.tol * slack)
 
 
 def _prepare(method: Method, problem: Problem) -> tuple[Any, float]:
@@ -74,27 +77,32 @@ def _prepare(method: Method, problem: Problem) -> tuple[Any, float]:
     return lambda: tuple(map(np.array, zip(*(one(*lane) for lane in lanes), strict=True))), seconds
 
 
-def race(problem: Problem, methods: Mapping[str, Method], rounds: int) -> list[dict[str, Any]]:
-    """One row a method, with its time over that of `minimize` and the share that it solved."""
+def race(
+    problem: Problem, methods: Mapping[str, Method], rounds: int, slack: float = 1.001
+) -> list[dict[str, Any]]:
+    """One row a method, with its time over that of the first and the share that it solved.
+
+    The least slack on the tolerance allows for a gradient that is summed in another order here.
+    """
     rows, calls, done = {}, {}, {}
     for name, method in tqdm(methods.items(), desc=problem.name, leave=False):
         if (method.batch_size or 0) >= len(problem.starts):
             continue
         jax.clear_caches()  # No method may profit from what an earlier one has traced.
         calls[name], seconds = _prepare(method, problem)
-        xs, counts = calls[name]()
+        xs, counts, *_ = calls[name]()
         done[name] = len(xs)
         rows[name] = {
             "problem": problem.name,
             "starts": len(problem.starts),
             "method": name,
-            "solved": _solved(problem, xs),
+            "solved": _solved(problem, xs, slack),
             "evaluations": np.mean(counts),
             "compile_s": seconds,
         }
     times = {name: t / done[name] for name, t in timing.interleaved(calls, rounds).items()}
     for name, row in rows.items():
-        row |= {"us_per_start": 1e6 * times[name], "ratio": times[name] / times["minimize"]}
+        row |= {"us_per_start": 1e6 * times[name], "ratio": times[name] / times[next(iter(rows))]}
     return list(rows.values())
 
 

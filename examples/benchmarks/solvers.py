@@ -24,6 +24,7 @@ class Method(NamedTuple):
     solve: Solve
     traceable: bool = True
     batch_size: int | None = None  # Starts go through `lax.map` this many at a time; or one `vmap`.
+    devices: int = 1  # How many CPU devices share the starts, in `shard_map`.
 
 
 def ours(fun: Function, x0: jax.Array, tol: float | None, budget: int, **options: Any) -> Any:

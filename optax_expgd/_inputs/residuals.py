@@ -9,6 +9,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_expgd._inputs import cache, objective
 from optax_expgd._inputs.objective import NO_DERIVATIVE, Function, Objective
@@ -44,6 +45,8 @@ def _read(residuals: Any, aux: Any) -> tuple[jax.Array, Any]:
                 f"`fun` must return floating-point residuals, got {leaf.dtype}. Set `has_aux=True` "
                 "if it returns (residuals, aux)."
             )
+    if all(xla.at_most(np.size(leaf), 0) for leaf in leaves):
+        raise ValueError("`fun` must return at least one residual.")
     return jnp.sum(jnp.square(ravel(residuals))) / 2, (residuals, aux)
 
 

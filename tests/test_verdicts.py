@@ -1,0 +1,200 @@
+"""Success means a minimum, and `message` says what happened."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import hard_fits
+from decrement import decrements
+from hard_fits import squares
+from helpers import descend
+from model_problems import local_level
+from nist import REGRESSIONS
+from optax_expgd import Status, auto_expgd, expbfgs, least_squares, minimize
+
+pytestmark = pytest.mark.usefixtures("rtol")
+
+
+@pytest.fixture(params=["minimize", "least_squares"])
+def fit(request):
+    """Either solver, as a function of residuals."""
+    if request.param == "least_squares":
+        return least_squares
+    return lambda fun, *args, **options: minimize(squares(fun), *args, **options)
+
+
+def test_a_maximum_is_left(fit, rtol):
+    for result, expected in [
+        (fit(hard_fits.width, 0), 1.3),
+        (fit(hard_fits.width, 0, bounds=(0, None)), 1.3),
+        (fit(hard_fits.width_and_amplitude, [0, 1]), [1.3, 2]),
+    ]:
+        assert result.success
+        np.testing.assert_allclose(abs(result.x), expected, rtol=rtol)
+
+
+def test_saddles_at_zero_are_left(fit, rtol):
+    result = fit(hard_fits.factors, np.zeros(7))
+    assert result.success
+    np.testing.assert_allclose(np.outer(result.x[:3], result.x[3:]), hard_fits.FACTORS, rtol=rtol)
+
+    # This one has no curvature either, and its last variable is unused.
+    result = fit(lambda p: jnp.array([p[0] * p[1] * p[2] - 2, p[3] - 1]), np.zeros(5))
+    assert result.success
+    np.testing.assert_allclose([np.prod(result.x[:3]), *result.x[3:]], [2, 1, 0], rtol=rtol)
+
+
+def test_a_saddle_among_many_variables_is_left(rtol):
+    matrix = np.outer(np.linspace(1, 2, 50), np.linspace(-3, -1, 40))
+    result = minimize(lambda p: jnp.sum((jnp.outer(p[:50], p[50:]) - matrix) ** 2), np.zeros(90))
+    assert result.success
+    np.testing.assert_allclose(np.outer(result.x[:50], result.x[50:]), matrix, rtol=rtol)
+
+
+def test_a_symmetric_start_is_no_trap(fit, rtol):
+    def decays(rates):
+        t = np.linspace(0, 5, 30)
+        return jnp.exp(-rates[:, None] * t).sum(0) - np.exp(-t / 2) - np.exp(-3 * t)
+
+    result = fit(decays, [1, 1])
+    assert result.success
+    np.testing.assert_allclose(np.sort(result.x), [0.5, 3], rtol=rtol)
+
+    def between(p):  # Half-way between two peaks, the centre has an effect but no gradient.
+        u = np.linspace(-6, 6, 61)
+        return p[0] * jnp.exp(-((u - p[1]) ** 2)) - np.exp(-((abs(u) - 2) ** 2))
+
+    result = fit(between, [1, 0])
+    assert result.success
+    np.testing.assert_allclose(abs(result.x), [1, 2], rtol=1e-2)  # The far peak pulls a little.
+
+
+def test_a_start_where_nothing_has_any_effect_stalls(fit):
+    result = fit(hard_fits.far_peak, [1, 1, 1])
+    assert result.status == Status.STALLED
+    assert "No variable has any effect" in result.message
+    np.testing.assert_array_equal(result.x, 1)
+
+
+def test_unused_variables_singular_hessians_and_exact_fits_succeed(fit, rtol):
+    def residuals(p, floor):
+        return jnp.array([p[0] * p[1] - 3, floor])
+
+    starts = 3 * np.random.default_rng(0).normal(size=(40, 3))
+    results = jax.vmap(lambda *lane: fit(residuals, *lane))(starts, np.resize([0.0, 1.0], 40))
+    assert results.success.all()
+    np.testing.assert_allclose(results.x[:, 0] * results.x[:, 1], 3, rtol=rtol)
+    np.testing.assert_array_equal(results.x[:, 2], jnp.asarray(starts[:, 2]))
+    assert abs(results.x).max() < 1e3
+
+
+@pytest.mark.parametrize("schools", [8, 80])
+def test_a_posterior_with_no_lower_bound_is_never_a_success(schools):
+    starts = np.random.default_rng(0).normal(size=(40, 2 + schools))
+    assert not jax.vmap(lambda x0: minimize(hard_fits.schools, x0))(starts).success.any()
+
+
+def test_a_bound_that_is_not_finite_is_approached_from_inside(rtol):
+    def solve(scale):
+        return minimize(lambda m: hard_fits.poisson(m / scale), np.full(5, 50), bounds=(0, None))
+
+    result, eps = solve(1.0), jnp.finfo(float).eps
+    assert result.success
+    assert 0 < result.x[1] <= eps
+    np.testing.assert_allclose(result.x, hard_fits.COUNTS, rtol=rtol, atol=eps)
+    slopes = jax.jacfwd(lambda scale: solve(scale).x)(1.0)
+    np.testing.assert_allclose(slopes, hard_fits.COUNTS, rtol=10 * rtol)
+
+
+def test_residuals_that_are_not_finite_on_a_bound(rtol):
+    def residuals(p):
+        return jnp.array([p[0] - 3, 2 - p[1] + 0 * jnp.log(1 - p[1]), p[2] - p[0]])
+
+    result = least_squares(residuals, [9, 0.5, 9], bounds=(0, np.array([99, 1, 99])))
+    assert result.success
+    assert result.x[1] < 1
+    np.testing.assert_allclose(result.x, [3, 1, 3], rtol=rtol)
+
+
+def assert_ran_off(result):
+    assert result.status == Status.STALLED
+    assert result.nit <= 150
+    assert abs(result.x).max() < 150
+    assert "ran off" in result.message
+    assert not any(word in result.message for word in ["NaN", "`tol`"])
+
+
+def test_a_variable_that_runs_off_is_named_as_the_cause(fit, rtol):
+    result = fit(lambda p: jnp.array([1, jnp.exp(p[0] / 2), p[1] - 1]), [0, 0])
+    assert_ran_off(result)
+    np.testing.assert_allclose(result.x[1], 1, rtol=rtol)
+
+
+def test_a_log_variance_that_runs_off():
+    series = np.resize([1.0, -1.0], 200) * np.random.default_rng(0).uniform(0.5, 1.5, 200)
+    result = minimize(local_level, [0, 0], series)
+    assert_ran_off(result)
+    # With no drift, the noise is the variance about the mean.
+    np.testing.assert_allclose(np.exp(result.x[1]), series.var(ddof=1), rtol=1e-3)
+
+
+def test_a_value_with_small_jumps_ends_soon(fit):
+    residuals = hard_fits.ode_fit(hard_fits.chain, [1, 0, 0], [1, 0.5, 0.2])
+    noise = 0.01 * np.random.default_rng(1).normal(size=(10, 40, 3))
+    results = jax.vmap(lambda noise: fit(residuals, [0.5, 0.3, 0.4], noise, max_steps=250))(noise)
+    assert np.isin(results.status, [Status.CONVERGED, Status.STALLED]).all()
+    np.testing.assert_allclose(results.x, np.tile([1, 0.5, 0.2], (10, 1)), rtol=0.05)
+
+
+def test_a_jump_is_no_minimum(fit):
+    adjoint = diffrax.ForwardMode()
+    residuals = hard_fits.ode_fit(hard_fits.lotka_volterra, [1, 1], [1.5, 1, 3, 1], adjoint=adjoint)
+    noise = 0.03 * np.random.default_rng(1).normal(size=(10, 40, 2))
+    start = [1.3, 1.2, 2.7, 0.8]
+    results = jax.vmap(lambda noise: fit(residuals, start, noise, max_steps=2_000))(noise)
+    assert np.isin(results.status, [Status.CONVERGED, Status.STALLED]).all()
+
+    @jax.vmap
+    def share_left(x, noise):
+        matrix, values = jax.jacfwd(residuals)(x, noise).reshape(80, 4), residuals(x, noise).ravel()
+        return jnp.sum((matrix @ jnp.linalg.lstsq(matrix, values)[0]) ** 2) / jnp.sum(values**2)
+
+    assert np.all(share_left(results.x, noise)[results.success] < 1e-3)
+
+
+def test_messages_name_only_what_happened():
+    def fun(x):
+        return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, 9) * x)
+
+    def kink(x):
+        return jnp.sum(jnp.abs(x - 0.3) + 0.1 * x)
+
+    for optimizer in [None, auto_expgd(), optax.chain(expbfgs())]:
+        for f in [fun, kink]:
+            message = minimize(f, np.ones(9), optimizer=optimizer).message
+            assert not any(word in message for word in ["NaN", "`tol`"])
+    assert "kink" in minimize(kink, np.ones(9)).message
+    assert "`tol`" in minimize(fun, np.ones(9), tol=0).message
+    assert "NaN" in minimize(lambda x: x + 0 * jnp.sqrt(x - 1), 3.0).message
+    assert "ran off" in minimize(lambda x: -jnp.exp(x), 3.0).message
+
+
+def test_expbfgs_gives_the_same_verdicts_in_a_plain_loop(rtol):
+    end, state = descend(squares(hard_fits.width), jnp.zeros(()), expbfgs(), 100, ["value"])
+    assert state.solved
+    np.testing.assert_allclose(abs(end), 1.3, rtol=rtol)
+    _, state = descend(squares(hard_fits.far_peak), jnp.ones(3), expbfgs(), 100, ["value"])
+    assert state.finished & ~state.solved
+
+
+@pytest.mark.parametrize("rtol", [True], indirect=True)
+@pytest.mark.parametrize("name", ["BoxBOD", "Eckerle4", "MGH09", "MGH17", "Rat42"])
+def test_every_success_from_a_random_start_has_a_small_newton_decrement(fit, name):
+    problem = REGRESSIONS[name]
+    starts = problem.random_starts(50)
+    results = jax.vmap(lambda x0: fit(problem.residuals, x0))(starts)
+    assert results.success.sum() > 10
+    assert decrements(problem.loss, results.x, starts)[results.success].max() < 1e-8
