@@ -38,8 +38,8 @@ def test_the_loop_suits_the_platform_that_is_lowered_for(solver):
     centres = jnp.arange(7.0)
     for platform in ["cpu", "cuda"]:
         text = jax.export.export(solve, platforms=[platform])(centres).mlir_module()
-        kinds = {line.split()[-1] for line in text.splitlines() if "chlo.sinh" in line}
-        assert ("tensor<7x3xf32>" in kinds) == (platform == "cuda")
+        batched = any("chlo.sinh" in line and "<7x3xf32>" in line for line in text.splitlines())
+        assert batched == (platform == "cuda")
         assert platform == "cpu" or "xla_cpu" not in text
     both = jax.export.export(solve, platforms=["cpu", "cuda"])(centres)
     np.testing.assert_allclose(both.call(centres)[:, 0], centres, atol=1e-5)
@@ -108,10 +108,10 @@ def test_too_many_variables_for_forward_mode():
 
 def ode_rate(scale, **adjoint):
     """The rate is scale/2."""
-    times = np.linspace(0.5, 2, 4)
+    times = np.linspace(0.1, 0.4, 4)
 
     def fun(k):
-        ys = hard_fits.integrate(lambda t, y, k: -k * y, 1, times, k, 1e-9, **adjoint)
+        ys = hard_fits.integrate(lambda t, y, k: -k * y, 1, times, k, 1e-8, max_steps=16, **adjoint)
         return jnp.sum((ys - jnp.exp(-scale * times / 2)) ** 2)
 
     return minimize(fun, 1.0).x

@@ -81,7 +81,7 @@ def digits(fits: list[Any], wide: bool) -> dict[str, Any]:
     """How many digits of the certified values and errors `least_squares` finds."""
     jax.config.update("jax_enable_x64", wide)
     found = []
-    for fit, start in ((fit, start) for fit in fits for start in fit.starts):
+    for fit, start in [(each, start) for each in fits for start in each.starts]:
         result = least_squares(fit.residuals, start)
         x, order = fit.matched(result.x)
         gaps = x / fit.certified - 1, np.asarray(result.stderr, float)[order] / fit.std - 1

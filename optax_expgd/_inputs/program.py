@@ -1,5 +1,6 @@
 """A traced function that compares equal to any other trace of the same computation."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,8 +21,14 @@ class Program:
         self.jaxpr, self.out_tree, self.refs = jaxpr, out_tree, refs
         self.primitives = {eqn.primitive.name for eqn in self.equations()}
         self.has_custom_rules = not self.primitives.isdisjoint(jaxprs.CUSTOM)
-        self._key = jaxprs.fingerprint(jaxpr), out_tree, tuple(map(id, refs.values()))
-        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def _key(self) -> Any:
+        return jaxprs.fingerprint(self.jaxpr), self.out_tree, tuple(map(id, self.refs.values()))
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     def equations(self) -> Iterator[Any]:
         return jaxprs.equations(self.jaxpr)
@@ -42,7 +49,7 @@ class Closure(NamedTuple):
     """A program with the arrays that it closes over, which are the leaves of this pytree."""
 
     program: Program
-    data: list[Any]  # None in place of a mutable reference, which stays in the program.
+    data: list[Any]  # None in place of a reference that is written to, which stays in the program.
 
     @classmethod
     def trace(cls, fun: Callable[..., Any], *args: Any) -> "Closure":
@@ -54,9 +61,21 @@ class Closure(NamedTuple):
         data = [None if i in refs else trees.snapshot(c) for i, c in enumerate(closed.consts)]
         inner = jaxprs.unclosed(closed)
         jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
-        return cls(Program(jaxpr, jax.tree.structure(shape), refs), data)
+        closure = cls(Program(jaxpr, jax.tree.structure(shape), refs), data)
+        if not refs or not closure.program.primitives.isdisjoint({"swap", "addupdate"}):
+            return closure
+        # References that are only read are data like any other, also to a later derivative.
+        values = {i: ref[...] for i, ref in refs.items()}
+
+        def with_copies(*args: Any) -> Any:
+            return closure._run({i: jax.new_ref(value) for i, value in values.items()}, args)
+
+        return cls.trace(with_copies, *args)
 
     def __call__(self, *args: Any) -> Any:
-        data = [self.program.refs.get(i, leaf) for i, leaf in enumerate(self.data)]
+        return self._run(self.program.refs, args)
+
+    def _run(self, refs: dict[int, Any], args: Any) -> Any:
+        data = [refs.get(i, leaf) for i, leaf in enumerate(self.data)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *data, *jax.tree.leaves(args))
         return self.program.out_tree.unflatten(outputs)

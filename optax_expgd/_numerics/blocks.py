@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._jax import mesh
+from optax_expgd._jax import mesh, xla
 from optax_expgd._numerics import trees
 
 Blocks = tuple[jax.Array, ...]
 
 FLAT = 64  # Up to this many real numbers always make one flat block.
 _SMALL_LEAF = 4096  # Beyond this, copying a leaf at each step costs more than its own kernels.
-_UNROLLED = 4  # Up to this many terms are added one by one, which lets XLA fuse the sum.
 
 
 def real_size(tree: chex.ArrayTree) -> int:
@@ -128,18 +127,11 @@ def each(fun: Callable[..., jax.Array], *vectors: Blocks) -> Blocks:
     return tuple(fun(*blocks) for blocks in zip(*vectors, strict=True))
 
 
-def _is_small(block: jax.Array, limit: int) -> bool:
-    return block.ndim == 1 and 0 < len(block) <= limit and mesh.explicit_sharding(block) is None
-
-
 def rows(block: jax.Array) -> list[jax.Array]:
     return [jax.lax.index_in_dim(block, i, keepdims=False) for i in range(len(block))]
 
 
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A small matrix times a vector. XLA would split a sum of over 32 terms into three kernels."""
-    if _is_small(vector, _UNROLLED):
-        return functools.reduce(operator.add, rows(matrix.T * vector[:, None]))
     return jnp.dot(matrix, vector, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -147,10 +139,11 @@ def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
     """The sums over all entries of an elementwise function with several outputs."""
 
     def sums(terms: Any) -> list[jax.Array]:
-        if _is_small(terms[0], _UNROLLED):
-            return [functools.reduce(operator.add, rows(term)) for term in terms]
-        if _is_small(terms[0], FLAT) and len(terms) * len(terms[0]) > 32:
-            return rows(times(jnp.stack(terms), jnp.ones_like(terms[0])))
+        like = terms[0]
+        small = like.ndim == 1 and xla.at_most(like.size, FLAT) and not mesh.is_spread(like)
+        if small and len(terms) * like.size > 32:
+            # XLA would split each sum of over 32 terms into three kernels.
+            return rows(times(jnp.stack(terms), jnp.ones_like(like)))
         return list(map(jnp.sum, terms))
 
     parts = (sums(fun(*blocks)) for blocks in zip(*vectors, strict=True))
@@ -193,10 +186,13 @@ def uneven(like: Blocks) -> Blocks:
     """Fixed factors between 1 and 2 that follow no pattern, for breaking symmetries."""
 
     def factors(number: int, block: jax.Array) -> jax.Array:
-        phase = jnp.full_like(block, number / 2**0.5)
-        for axis in range(block.ndim):
-            index = jax.lax.broadcasted_iota(block.dtype, block.shape, axis)
-            phase = (1 + phase - jnp.floor(phase)) * (index + 1) * (5**0.5 - 1) / 2
-        return 1 + phase - jnp.floor(phase)
+        xp: Any = np if xla.at_most(block.size, FLAT) else jnp  # A small one is a constant.
+        phase = number / 2**0.5
+        for axis, size in enumerate(block.shape):
+            index = xp.arange(1, size + 1, dtype=block.dtype).reshape(
+                -1, *[1] * (block.ndim - axis - 1)
+            )
+            phase = (1 + phase % 1) * index * (5**0.5 - 1) / 2
+        return jnp.asarray(1 + phase % 1, block.dtype)
 
     return tuple(factors(*numbered) for numbered in enumerate(like))

@@ -88,7 +88,8 @@ def _is_separable(problem: Problem) -> bool:
     program = problem.objective.gradient.program
     # Older releases of `custom_vmap` lose track of effects.
     effects = program.jaxpr.effects and jax.__version_info__ < (0, 10)
-    return not (effects or program.refs or any(map(jaxprs.names_axes, program.equations())))
+    refs = not program.primitives.isdisjoint({"get", "swap", "addupdate"})
+    return not (effects or refs or any(map(jaxprs.names_axes, program.equations())))
 
 
 def _choose(on_cpu: Any, elsewhere: Any, levels: _Levels, args: Any) -> Any:

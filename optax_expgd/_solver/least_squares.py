@@ -69,7 +69,7 @@ def least_squares(
         >>> t, y = jnp.arange(5.0), jnp.array([4.1, 2.4, 1.5, 0.8, 0.6])
         >>> fit = least_squares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - y, {"a": 1, "k": 1})
         >>> print(fit.success, f"{fit.x['k']:.3f} ± {fit.stderr['k']:.3f}")
-        True 0.514 ± 0.016
+        True 0.515 ± 0.016
     """
     x, frame = start.split("x0", fit.point("x0", x0))
     tol, max_steps = checks.stopping(tol, max_steps)

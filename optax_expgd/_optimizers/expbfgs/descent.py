@@ -139,7 +139,7 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
     error = 4 * jnp.maximum(precision.value * jnp.abs(d.value), noise)
     level = change <= error
     good = d.moving & finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (sy <= -2 * gs))
-    good = xla.once(good)
+    good, level, error, gs, sy, short = xla.once((good, level, error, gs, sy, short))
     steep = good & (sy < -0.05 * gs)
     # A step up a wall says nothing of the curvature at the anchor.
     learn = d.moving & finite & (sy > 0) & (good | (jnp.abs(change - gs - sy / 2) <= 0.25 * sy))
@@ -158,6 +158,7 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
     idle = d.idle + jnp.where(good, short & ~steep, level).astype(d.idle.dtype)
     idle = jnp.where(flatter | good & (change < -error), 0, idle)
 
+    radius, decrease, idle = xla.once((radius, decrease, idle))
     digits = max(precision.fine, _DIGITS)
     # An offset can hide every change of the value, but not the decrease that the slopes show.
     worth = jnp.where(d.polishing, digits**2, 10 * precision.value) * jnp.minimum(

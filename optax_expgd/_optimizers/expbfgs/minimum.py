@@ -23,6 +23,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._jax import xla
 from optax_expgd._numerics import blocks, hessian, trees
 from optax_expgd._numerics.blocks import Blocks, Precision, dot, each, every
 from optax_expgd._numerics.box import Box
@@ -138,6 +139,7 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     # At the saddle of x·y, an entry answers only to other variables. By symmetry, this probe shows
     # what their probes would do to it.
     sizes = each(lambda a, w: jnp.maximum(jnp.abs(a), w), d.anchor, d.scale)
+    sizes = each(lambda size, on: jnp.where(on, 0, size), sizes, on_bound)
     coupling = blocks.total(lambda h, g, size: jnp.abs(h - g) * size, trial.grad, d.grad, sizes)
     coupling = jnp.where(first & isinstance(d.inverse, Dense), coupling, 0)
 
@@ -159,6 +161,7 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
         passed = finite & close & (turned | flat) | bracketed
         faded = flat & ~wall | (jnp.abs(x - a) < p / 2) & ~wall | (test.probes >= _MOST_PROBES)
         done = moved & (passed | faded | ~wall & (flipped & rose | ~finite))
+        passed, done, faded, wall = xla.once((passed, done, faded, wall))
         finding = jnp.where(faded | (change == -jnp.inf), Finding.RAN_OFF, Finding.ROUGH)
         finding = jnp.where(close & ~finite & (change != -jnp.inf), Finding.UNDEFINED, finding)
         # Far away, a steep gradient is more likely a wall than the curvature here.
@@ -207,7 +210,7 @@ def _conclude(d: Descent, test: Test, precision: Precision) -> tuple[Descent, Te
         balanced = d.inverse.matrix * roots[0][:, None] * roots[0][None]
         # The errors of differences spoil an entry by adding to it.
         balanced = jnp.where(jnp.abs(balanced) < jnp.abs(balanced.T), balanced, balanced.T)
-        balanced = jnp.where(jnp.eye(len(balanced), dtype=bool) & (balanced == 0), 1, balanced)
+        balanced = jnp.where(jnp.eye(len(balanced), dtype=bool) & (roots[0] == 0), 1, balanced)
         matrix, pivot = hessian.modified_inverse(balanced, precision.coarse**0.5)
         inverse = Dense(matrix * scaled[0][:, None] * scaled[0][None])
         newton = each(jnp.multiply, inverse.times(each(jnp.multiply, d.grad, scale)), scale)
@@ -229,6 +232,7 @@ def _conclude(d: Descent, test: Test, precision: Precision) -> tuple[Descent, Te
         definite = jnp.zeros_like(passed)
         scale = trees.where(passed, d.scale, scale)
         inverse = d.inverse.restart(~passed, each(jnp.square, scaled))
+    settled, definite = xla.once((settled, definite))
     finding = jnp.where(passed & ~settled, Finding.ROUGH, test.finding)
     passed &= settled
     nudging = passed & ~definite
