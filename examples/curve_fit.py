@@ -1,4 +1,4 @@
-"""Fits NIST's Thurber data, the mobility of electrons in a semiconductor, with a confidence band."""
+"""Fits NIST's Thurber data, on electrons in a semiconductor, with a confidence band."""
 
 import jax
 import numpy as np

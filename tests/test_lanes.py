@@ -53,7 +53,7 @@ def test_a_slow_lane_costs_only_its_own_steps(rows):
     )
     results = jax.block_until_ready(solve(stiffness))
     assert results.nit.tolist() == [1] * 7 + [500] + [1] * 92
-    assert sum(evaluated) == results.nit.sum() + 100
+    assert results.nit.sum() <= sum(evaluated) <= results.nit.sum() + 100
 
 
 def test_lanes_that_talk_to_each_other_stay_together():

@@ -101,7 +101,7 @@ def test_a_bound_that_is_not_finite_is_approached_from_inside(rtol):
     def solve(scale):
         return minimize(lambda m: hard_fits.poisson(m / scale), np.full(5, 50), bounds=(0, None))
 
-    result, eps = solve(1.0), jnp.finfo(float).eps
+    result, eps = solve(1.0), jnp.finfo(jnp.result_type(float)).eps
     assert result.success
     assert 0 < result.x[1] <= eps
     np.testing.assert_allclose(result.x, hard_fits.COUNTS, rtol=rtol, atol=eps)
@@ -198,3 +198,12 @@ def test_every_success_from_a_random_start_has_a_small_newton_decrement(fit, nam
     results = jax.vmap(lambda x0: fit(problem.residuals, x0))(starts)
     assert results.success.sum() > 10
     assert decrements(problem.loss, results.x, starts)[results.success].max() < 1e-8
+
+
+def test_a_term_that_a_bound_switches_off_has_not_run_off(fit, rtol):
+    t = np.linspace(0, 3, 20)
+    y = 2 - 0.1 * np.exp(-t)  # A positive term cannot help, at any rate.
+    bounds = np.array([-9, 0, 0.5]), np.array([9, 9, 9])
+    result = fit(lambda p: p[0] + p[1] * jnp.exp(-p[2] * t) - y, [1, 1, 1], bounds=bounds)
+    assert result.success
+    np.testing.assert_allclose(result.x[:2], [y.mean(), 0], rtol=rtol)

@@ -4,9 +4,10 @@ A program may hold on to anything that its callbacks close over, and JAX's own c
 thousands of them.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -15,7 +16,8 @@ from optax_expgd._numerics import trees
 SIZE = 64
 
 
-class _Partial(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Partial:
     fun: Callable[..., Any]
     options: tuple[tuple[str, Hashable], ...]
 
@@ -23,7 +25,7 @@ class _Partial(NamedTuple):
         return self.fun(*args, **dict(self.options))
 
 
-def partial(fun: Callable[..., Any], **options: Hashable) -> Callable[..., Any]:
+def partial(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Like `functools.partial`, but equal to another with equal options."""
     return _Partial(fun, tuple(options.items()))
 

@@ -68,47 +68,50 @@ class Objective:
         """The value, for a line search to differentiate."""
         return (_value if self.function.program.has_custom_rules else Objective.value)(self, x)
 
-    def second_derivative(self, x: Any, moving: Any = ()) -> Closure | Exception:
-        """A trace of the gradient's derivative, in `x` and the given leaves; or why it has none."""
+    def derivative(self, order: int, x: Any, moving: Any = ()) -> Closure | Exception:
+        """A trace of the first or second derivative, in `x` and the given leaves; or why not."""
+
+        def below(objective: Objective, x: Any) -> Any:
+            if order == 1:
+                return objective.value(x)
+            return objective.gradient(objective.function.data, x, objective.args)[1]
 
         def pull_back(objective: Objective, x: Any) -> Any:
-            def gradient(objective: Objective) -> Any:
-                return objective.gradient(objective.function.data, x, objective.args)[1]
-
-            def in_x(x: Any) -> Any:
-                return objective.gradient(objective.function.data, x, objective.args)[1]
-
-            pairs = (in_x, x), tangents.restrict(gradient, (objective,), moving)
-            return [jax.vjp(fun, at)[1](x) for fun, at in pairs]
+            own = len(jax.tree.leaves(objective))
+            variables = range(own, own + len(jax.tree.leaves(x)))
+            indices = [*(index for index in moving if index < own), *variables]
+            out, back = jax.vjp(*tangents.restrict(below, (objective, x), indices))
+            return back(out)
 
         try:
             return Closure.trace(pull_back, self, x)
         except NO_DERIVATIVE as error:
             return error
 
-    def key(self, order: int, x: Any, *inputs: Any, moving: Any = ()) -> Hashable | None:
-        """The key in `cache` for a function that takes derivatives of this objective up to `order`.
+    def rules(self, order: int, x: Any, moving: Any = ()) -> Hashable:
+        """Tells equal objectives apart whose derivatives of this order differ."""
+        if not (self.function if order == 1 else self.gradient).program.has_custom_rules:
+            return ()
+        traced = self.derivative(order, x, moving)
+        if isinstance(traced, Exception):
+            return str(traced)
+        known = [
+            np.asarray(d) if trees.is_numeric(d) and not checks.is_traced(d) else d
+            for d in traced.data
+        ]
+        return traced.program, jaxprs.fingerprint(known)
 
-        If its inputs are traced, the caller may go on to any order, and no key would be safe.
+    def key(self, *inputs: Any, order: int = 0, moving: Any = ()) -> Hashable | None:
+        """The key in `cache` for a function of this objective, `x` and other inputs.
+
+        `order` is that of the derivative that it takes itself. If the inputs are traced, the
+        caller may go on to any order, and no key would be safe.
         """
         if not self.function.program.has_custom_rules:
             return ()
-        if checks.is_traced(self, x, inputs):
+        if checks.is_traced(self, inputs):
             return None
-        return self.second_order_rules(x, moving) if order > 1 else ()
-
-    def second_order_rules(self, x: Any, moving: Any = ()) -> Hashable:
-        """Tells equal objectives apart whose second derivatives differ."""
-        if not self.gradient.program.has_custom_rules:
-            return ()
-        second = self.second_derivative(x, moving)
-        if isinstance(second, Exception):
-            return str(second)
-        data = [
-            d if checks.is_traced(d) or not trees.is_numeric(d) else np.asarray(d)
-            for d in second.data
-        ]
-        return second.program, jaxprs.fingerprint(data)
+        return self.rules(order, inputs[0], moving) if order else ()
 
 
 @jax.custom_jvp

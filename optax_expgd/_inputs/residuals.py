@@ -124,8 +124,8 @@ def trace(
     traced, x = objective.of(call, x, numbers)
     if [leaf.shape for leaf in jax.tree.leaves(traced.function.program.outputs[1][0])] == [()]:
         warnings.warn(
-            "`fun` returns a scalar, which `least_squares` will square. For a loss, use `minimize`. "
-            "If it is the only residual, return it as an array of shape (1,).",
+            "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
+            "`minimize`. If it is the only residual, return it as an array of shape (1,).",
             stacklevel=3,
         )
     scale = _flat_type(jax.tree.structure(x), tuple(map(jax.typeof, jax.tree.leaves(x))))

@@ -27,7 +27,9 @@ def restrict(fun: Callable[..., Any], args: Any, indices: Any) -> tuple[Callable
     leaves, treedef = jax.tree.flatten(args)
 
     def partial(some: Moving) -> Any:
-        return fun(*treedef.unflatten([some.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fun(
+            *jax.tree.unflatten(treedef, [some.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return partial, {index: leaves[index] for index in indices}
 
@@ -62,6 +64,9 @@ def without_transpose(linear: Callable[[Any], Any], change: Any, zeros: Any) -> 
         unused = jnp.array([jnp.all(leaf == 0) for leaf in jax.tree.leaves(pair[1])]).all()
         return jax.tree.map(lambda leaf: jnp.where(unused, leaf, jnp.nan), pair)
 
+    # JAX transposes a solve only if all of its right-hand side is a tangent.
+    none = 0 * jnp.asarray(sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(change)))
+    zeros = jax.tree.map(lambda leaf: leaf + none.astype(leaf.dtype), zeros)
     return jax.lax.custom_linear_solve(
         lambda pair: shear(-1, pair),
         (change, zeros),

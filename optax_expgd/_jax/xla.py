@@ -51,14 +51,14 @@ def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], args: Any)
         return jax.core.eval_jaxpr(jaxprs.unclosed(closed), closed.consts, *leaves)
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(default(treedef.unflatten(leaves)))
+        return jax.tree.leaves(default(jax.tree.unflatten(treedef, leaves)))
 
     def deferred(*leaves: jax.Array) -> list[jax.Array]:
         return _deferred.bind(*leaves, fun=flat, types=tuple(closed.out_avals))
 
     plain = not closed.effects and jax.sharding.get_abstract_mesh().empty
     out = jax.lax.platform_dependent(*leaves, cpu=traced, default=deferred if plain else flat)
-    return jax.tree.structure(shapes).unflatten(out)
+    return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
 def _call(*leaves: jax.Array, fun: Callable[..., Any], types: Any) -> Any:
@@ -75,12 +75,14 @@ mlir.register_lowering(_deferred, mlir.lower_fun(_call))
 # What XLA's CPU compiler can emit as plain loops, with no call into a library.
 _PLAIN = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
-    custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2
-    expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not optimization_barrier or pad pjit pow pvary real reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack xor""".split()  # noqa: SIM905
+    cbrt ceil clamp complex concatenate cond conj convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq
+    erf erfc exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic
+    lt max min mul ne neg not optimization_barrier or pad pjit pow pvary real reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
+    transpose unstack xor
+    """.split()  # noqa: SIM905
 )
 NEEDS_HINTS = jax.__version_info__ < (0, 11)  # Newer releases make single kernels themselves.
 _SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.

@@ -14,7 +14,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def mixing_dtypes(fun: _Function) -> _Function:
-    """Lets `fun` mix dtypes and ranks, as it does on purpose, even where the user's code may not."""
+    """Lets `fun` mix dtypes and ranks, on purpose, even where the user's code may not."""
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

@@ -83,7 +83,7 @@ def aux(objective: Objective, x: chex.ArrayTree) -> Any:
     empty = objective.function.program.outputs[1]
     if not jax.tree.leaves(empty):
         return empty
-    return cache.call(_aux, objective, x, key=objective.key(0, x))
+    return cache.call(_aux, objective, x, key=objective.key(x))
 
 
 def _aux(objective: Objective, x: chex.ArrayTree) -> Any:
@@ -101,14 +101,13 @@ def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     objective, limits, _, trust = primals
     # Going through `solution` again is what makes the higher derivatives right.
     x, changes = solution(*primals), tangents.moving(changes[:2])
-    data = [index for index in changes if index < len(jax.tree.leaves(objective))]
-    second = objective.second_derivative(x, data)
+    second = objective.derivative(2, x, changes)
     if isinstance(second, Exception):
         # The value's derivative may still be wanted, so this cannot be an error.
         return x, _undefined(
             x, changes, f"The derivative of `x` is NaN, since {no_second_derivative(second)}"
         )
-    key = objective.key(2, x, limits, trust, moving=data)
+    key = objective.key(x, limits, trust, order=2, moving=changes)
     return x, cache.call(_solution_change, _System(objective, limits, x, trust), changes, key=key)
 
 
@@ -221,12 +220,9 @@ def least_value(
 
 def _least_value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
     objective, limits, x, _, trust = primals
-    # The value's own rules are not all in the gradient's trace, so no key would be safe for them.
-    key = None if objective.function.program.has_custom_rules else ()
-    system = _System(objective, limits, x, trust)
-    return least_value(*primals), cache.call(
-        _value_change, system, tangents.moving(changes[:2]), key=key
-    )
+    system, changes = _System(objective, limits, x, trust), tangents.moving(changes[:2])
+    key = objective.key(x, limits, trust, order=1, moving=changes)
+    return least_value(*primals), cache.call(_value_change, system, changes, key=key)
 
 
 def _value_change(system: _System, changes: tangents.Moving) -> jax.Array:

@@ -83,7 +83,7 @@ def from_normal_matrix(
 
 
 def from_jacobian(columns: jax.Array, free: jax.Array) -> Inverse:
-    """From a factorization of J, whose columns are the rows here. That does not square its errors."""
+    """From a factorization of J, which does not square its errors. Its columns are rows here."""
     columns = jnp.where(free[:, None], columns, 0)
     peak = jnp.max(jnp.abs(columns), 1, initial=0)
     peak = jnp.where(peak > 0, peak, 1)

@@ -1,6 +1,7 @@
 """Drives a bare `expbfgs`, which undoes and judges its own steps, on blocks throughout."""
 
 import dataclasses
+import functools
 import operator
 from typing import Any, ClassVar, NamedTuple
 
@@ -79,7 +80,7 @@ class ExpBFGSDriver(Driver):
 
         before = state.run.descent
         x = xla.once(
-            call(lambda *args: rule.propose(*args, layout), before, state.trial.x, state.box)
+            call(functools.partial(rule.propose, layout=layout), before, state.trial.x, state.box)
         )
         (value, _), grad = problem.objective.evaluate(layout.unpack(x))
         value, grad = xla.once((mesh.vary(value, mesh.varying_axes(x)), layout.pack(grad)))

@@ -62,7 +62,7 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
 def only_where(
     needed: jax.Array, fun: Callable[[Problem], Any], problem: Problem, otherwise: Any
 ) -> Any:
-    """`fun(problem) if needed else otherwise`, where lanes that do not need it pay next to nothing."""
+    """`fun(problem) if needed else otherwise`, at next to no cost to the other lanes."""
     otherwise = mesh.vary(otherwise, mesh.varying_axes(problem.x0))
 
     def choose(args: Any) -> Any:
@@ -79,8 +79,8 @@ def only_where(
 
     if not _is_separable(problem):
         return lane((needed, problem, otherwise))
-    forms = (functools.partial(if_any, over) for over in (_in_turn, _batched))
-    return _choose(*forms, (), (needed, problem, otherwise))
+    on_cpu, elsewhere = (functools.partial(if_any, over) for over in (_in_turn, _batched))
+    return _choose(on_cpu, elsewhere, (), (needed, problem, otherwise))
 
 
 def _is_separable(problem: Problem) -> bool:
@@ -99,9 +99,8 @@ def _choose(on_cpu: Any, elsewhere: Any, levels: _Levels, args: Any) -> Any:
     def run(args: Any) -> Any:
         if mesh.is_spread(args):  # In turn, each device would wait for the lanes of all the others.
             return elsewhere(levels, args)
-        return xla.by_platform(
-            *(functools.partial(form, levels) for form in (on_cpu, elsewhere)), args
-        )
+        cpu, default = (functools.partial(form, levels) for form in (on_cpu, elsewhere))
+        return xla.by_platform(cpu, default, args)
 
     @run.def_vmap
     @trees.mixing_dtypes

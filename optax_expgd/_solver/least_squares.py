@@ -76,14 +76,16 @@ def least_squares(
     limits = read_bounds.common(bounds, x, "x0")
     x = mesh.vary(x, mesh.varying_axes((limits, tol, max_steps)))
     traced, x = residuals.trace(fun, x, frame, args, has_aux)
-    solve = cache.partial(
-        _solve,
-        absolute_sigma=checks.flag("absolute_sigma", absolute_sigma),
-        label="least_squares" if check_progress(progress) else None,
-    )
-    found, (stderr, covariance, reasons) = cache.call(
-        solve, Problem(traced, x, None, limits, tol, max_steps)
-    )
+    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
+    label = "least_squares" if check_progress(progress) else None
+
+    problem = Problem(traced, x, None, limits, tol, max_steps)
+    solve = cache.partial(_solve, absolute_sigma=absolute_sigma, label=label)
+    found, (stderr, covariance, reasons), normal, plain = cache.call(solve, problem)
+    # The rare cases are most of the code, so outside `jit` they are compiled only when met.
+    if traced.jacobian is not None and (checks.is_traced(plain) or not plain):
+        complete = cache.partial(_complete, absolute_sigma=absolute_sigma)
+        found, (stderr, covariance, reasons) = cache.call(complete, problem, found, normal)
     success = found.status == Status.CONVERGED
     trust = derivatives.Trust(success | found.stationary, found.status == Status.MAX_STEPS)
     x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
@@ -129,57 +131,91 @@ class _Found(NamedTuple):
             nit,
         )
 
+    @property
+    def doubtful(self) -> jax.Array:
+        """Whether the Gauss-Newton steps have ended with no verdict."""
+        # A Jacobian that overflows is no reason to give up a finite cost.
+        overflowed = (self.status == Status.NONFINITE) & jnp.isfinite(self.cost)
+        return (self.status == Status.STALLED) & ~self.stationary | overflowed
+
+
+def _expbfgs(problem: Problem) -> ExpBFGSDriver:
+    return ExpBFGSDriver(max(1, default_memory(problem.x0)))
+
 
 def _by_expbfgs(solved: Solved) -> _Found:
     return _Found.of(solved, introspection.finding(solved.outcome.opt_state))
 
 
-def _solve(problem: Problem, absolute_sigma: bool, label: str | None) -> tuple[_Found, Any]:
+def _solve(problem: Problem, absolute_sigma: bool, label: str | None) -> tuple[Any, ...]:
+    """The solution, its errors, JᵀJ with its scale, and whether `_complete` has nothing to do."""
     problem = jax.lax.stop_gradient(problem).entered()
-    expbfgs = ExpBFGSDriver(max(1, default_memory(problem.x0)))
     if problem.objective.jacobian is None:
-        found = _by_expbfgs(lanes.solve(expbfgs, problem, label))
-        return found, errors.without_curvature(found.x)
-
+        found = _by_expbfgs(lanes.solve(_expbfgs(problem), problem, label))
+        return found, errors.without_curvature(found.x), None, True
     solved = lanes.solve(LevenbergMarquardt(), problem, label)
-    first = _Found.of(
-        solved, jnp.where(solved.outcome.stationary, Finding.MINIMUM, Finding.UNTESTED)
+    stationary, normal = solved.outcome.stationary, solved.outcome.opt_state
+    found = _Found.of(solved, jnp.where(stationary, Finding.MINIMUM, Finding.UNTESTED))
+    inverse, accurate = _from_normal_matrix(problem, found, *normal)
+    values = _residuals(problem, found)
+    plain = ~found.doubtful & accurate & (absolute_sigma | jnp.all(values != 0))
+    return (
+        found,
+        _report(problem, found, inverse, None if absolute_sigma else values.size),
+        normal,
+        plain,
     )
-    # A Jacobian that overflows is no reason to give up a finite cost.
-    doubtful = (first.status == Status.STALLED) & ~first.stationary
-    doubtful |= (first.status == Status.NONFINITE) & jnp.isfinite(first.cost)
-    rest = problem._replace(
-        x0=first.x, max_steps=jnp.where(doubtful, problem.max_steps - first.nit, 0)
-    )
-    found = lanes.only_where(
-        doubtful, lambda rest: _by_expbfgs(Loop(expbfgs).solve(rest)), rest, first
-    )
+
+
+def _complete(
+    problem: Problem, first: _Found, normal: Any, absolute_sigma: bool
+) -> tuple[_Found, Any]:
+    """Finishes a doubtful run, factorizes a Jacobian that needs it, and counts missing points."""
+    problem, doubtful = jax.lax.stop_gradient(problem).entered(), first.doubtful
+
+    def finish(rest: Problem) -> _Found:
+        return _by_expbfgs(Loop(_expbfgs(rest)).solve(rest))
+
+    steps = jnp.where(doubtful, problem.max_steps - first.nit, 0)
+    found = lanes.only_where(doubtful, finish, problem._replace(x0=first.x, max_steps=steps), first)
     found = found._replace(nit=found.nit + jnp.where(doubtful, first.nit, 0))
-    return found, _errors(problem, found, *solved.outcome.opt_state, doubtful, absolute_sigma)
 
-
-def _errors(
-    problem: Problem,
-    found: _Found,
-    normal: jax.Array,
-    scale: jax.Array,
-    moved: jax.Array,
-    absolute_sigma: bool,
-) -> Any:
-    """`normal` is JᵀJ in the variables x/scale, at the solution unless that has `moved` since."""
-    problem, success = problem._replace(x0=found.x), found.status == Status.CONVERGED
-    reasons = errors.constraints(problem.box, found.x)
-    inverse, accurate = errors.from_normal_matrix(normal, scale, reasons == Reason.NONE)
-    accurate &= ~moved & jnp.all(_has_effect(jnp.sqrt(jacobian.diagonal(normal)) / scale, found.x))
-    inverse = lanes.only_where(success & ~accurate, _factorize, problem, inverse)
-    overall = jnp.where(success, Reason.NONE, Reason.FAILED)
+    problem = problem._replace(x0=found.x)
+    inverse, accurate = _from_normal_matrix(problem, found, *normal)
+    needed = (found.status == Status.CONVERGED) & (doubtful | ~accurate)
+    inverse = lanes.only_where(needed, _factorize, problem, inverse)
     if absolute_sigma:
-        return errors.report(inverse, 1, reasons, overall, found.x)
-    values = residuals.ravel(problem.objective.value_and_aux(found.x)[1][0])
+        return found, _report(problem, found, inverse, None)
+    values = _residuals(problem, found)
     missing = lanes.only_where(jnp.any(values == 0), _count_missing, problem, jnp.int32(0))
-    freedom = values.size - missing - inverse.rank
-    overall = jnp.where(success & (freedom <= 0), Reason.NO_DEGREES_OF_FREEDOM, overall)
-    return errors.report(inverse, 2 * found.cost / freedom, reasons, overall, found.x)
+    return found, _report(problem, found, inverse, values.size - missing)
+
+
+def _residuals(problem: Problem, found: _Found) -> jax.Array:
+    return residuals.ravel(problem.objective.value_and_aux(found.x)[1][0])
+
+
+def _report(problem: Problem, found: _Found, inverse: errors.Inverse, points: Any) -> Any:
+    """The errors, with the variance estimated from so many points, or known to be 1."""
+    overall, variance = jnp.where(found.status == Status.CONVERGED, Reason.NONE, Reason.FAILED), 1
+    if points is not None:
+        freedom = points - inverse.rank
+        variance = 2 * found.cost / freedom
+        overall = jnp.where(
+            (overall == Reason.NONE) & (freedom <= 0), Reason.NO_DEGREES_OF_FREEDOM, overall
+        )
+    return errors.report(
+        inverse, variance, errors.constraints(problem.box, found.x), overall, found.x
+    )
+
+
+def _from_normal_matrix(
+    problem: Problem, found: _Found, normal: jax.Array, scale: jax.Array
+) -> tuple[errors.Inverse, jax.Array]:
+    free = errors.constraints(problem.box, found.x) == Reason.NONE
+    inverse, accurate = errors.from_normal_matrix(normal, scale, free)
+    lengths = jnp.sqrt(jacobian.diagonal(normal)) / scale
+    return inverse, accurate & jnp.all(_has_effect(lengths, found.x) | ~free)
 
 
 def _has_effect(lengths: jax.Array, x: chex.ArrayTree) -> jax.Array:

@@ -73,7 +73,8 @@ class Loop:
 
     def complete(self, problem: Problem, run: Run) -> Solved:
         """Runs to the end. The steps have a loop of their own, and so pay nothing for reviews."""
-        running, step = (functools.partial(f, problem) for f in (self._running, self._step))
+        running = functools.partial(self._running, problem)
+        step = functools.partial(self._step, problem)
 
         def stretch(run: Run) -> Run:
             run = jax.lax.while_loop(lambda r: running(r) & ~self.driver.paused(r.state), step, run)
@@ -84,7 +85,7 @@ class Loop:
         )
 
     def lockstep(self, problem: Problem, least_share: float = 0) -> Run:
-        """For `vmap`: runs while more than this share of the lanes does, and none waits to pause."""
+        """For `vmap`: runs while over this share of the lanes does, and reviews when any pauses."""
 
         def wanted(run: Run) -> jax.Array:
             running = self._running(problem, run)

@@ -39,10 +39,13 @@ def minimize(
 
     The `x`, `fun` and `aux` of the result have derivatives of any order with respect to `args`,
     to what `fun` closes over, and to the bounds. They are those of the exact minimum, whatever the
-    start and the steps, and NaN after a failed run or where the Hessian is singular.
+    start and the steps, and NaN after a failed run or where the Hessian is singular. A run of an
+    optimizer other than `expbfgs` that `max_steps` cuts short also has the derivative of its steps,
+    with respect to the start and the optimizer's settings.
 
     Args:
-        fun: A function `fun(x, *args)` with a real scalar value.
+        fun: A function `fun(x, *args)` with a real scalar value. If it has only a forward
+            derivative, there may be up to 1,000 variables.
         x0: The start: an array or any pytree. Integers are taken as floats, and a list of numbers
             as one array. Other leaves, such as functions and PRNG keys, pass through. Or an
             earlier `Result`, to resume it with the same optimizer.
@@ -52,8 +55,7 @@ def minimize(
             The default is `expbfgs`, with a shorter memory above 8.3 million variables; above 19
             million, it is `auto_expgd`.
         tol: Succeed once the (projected) gradient's 2-norm is at most this. By default the run
-            goes on until the variables stop changing, and then tests each for a minimum, in a way
-            that depends on no units.
+            goes on until it has confirmed a minimum, in a way that depends on no units.
         max_steps: The most steps to take in this call.
         has_aux: Whether `fun` returns a pair (value, aux).
         progress: Whether to show a tqdm bar.
@@ -91,7 +93,7 @@ def minimize(
     label = "minimize" if check_progress(progress) else None
     solve = cache.partial(_solve, driver=driver, default=optimizer is None, label=label)
     newton = isinstance(driver, OptaxDriver) and tol is None
-    result, trust = cache.call(solve, problem, key=traced.second_order_rules(x) if newton else ())
+    result, trust = cache.call(solve, problem, key=traced.rules(2, x) if newton else ())
     x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
     result = result._replace(x=x, fun=value)
     if isinstance(driver, OptaxDriver) and not settings.expbfgs:

@@ -72,7 +72,7 @@ def _secant_agrees(old: Point, new: Point) -> jax.Array:
 
 
 def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Array:
-    if isinstance(problem.objective.second_derivative(point.x), Exception):
+    if isinstance(problem.objective.derivative(2, point.x), Exception):
         return jnp.zeros((), bool)  # The stall stands.
     layout = Layout.of(point.x)
     x, gradient = layout.pack(point.x), problem.objective.gradient_in(layout)

@@ -42,7 +42,7 @@ _MESSAGES = {
         "its domain; if you chose the optimizer, lower its learning rate."
     ),
 }
-_FINDINGS = {
+_FINDINGS: dict[tuple[int, int], str] = {
     (Status.CONVERGED, Finding.MINIMUM): "The run converged to a minimum.",
     # With no `tol`, a minimum is a success. So one was passed.
     (Status.STALLED, Finding.MINIMUM): (

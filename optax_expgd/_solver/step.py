@@ -91,7 +91,8 @@ def _inspect(optimizer: Static, treedef: Any, types: tuple[Any, ...]) -> Setting
         state = mesh.vary(optimizer.value.init(x), mesh.varying_axes(x))
         return update(optimizer.value, state, x, value_fn(x), x, value_fn)
 
-    token = INITIALIZED.set(found := [])
+    found: list[tuple[ExpBFGS, Any]] = []
+    token = INITIALIZED.set(found)
     try:
         consts = jax.make_jaxpr(one_step)(treedef.unflatten(types)).consts
     finally:

@@ -24,7 +24,7 @@ _NOTES = {
 }
 
 
-def _variables(x: Any, stderr: Any) -> Iterator[tuple[str, float, float]]:
+def _variables(x: Any, stderr: Any) -> Iterator[tuple[str, Any, Any]]:
     leaves = zip(jax.tree.leaves_with_path(x), jax.tree.leaves(stderr), strict=True)
     for (path, leaf), errors in leaves:
         if isinstance(leaf, bool) or not trees.is_numeric(leaf):

@@ -94,9 +94,8 @@ def trajectory(
         keep_iterates=checks.flag("keep_iterates", keep_iterates),
         progress=check_progress(progress),
     )
-    run = cache.call(
-        steps, traced, x, Static(optimizer), key=None if settings.traced else traced.key(1, x)
-    )
+    key = None if settings.traced else traced.key(x)
+    run = cache.call(steps, traced, x, Static(optimizer), key=key)
     iterates = frame.fill(run.iterates) if keep_iterates else None
     return run._replace(x=frame.fill(run.x), iterates=iterates)
 

@@ -57,7 +57,7 @@ def uncertainty(
     traced, x = objective.trace(
         fun, mesh.vary(x, mesh.varying_axes((limits, success))), frame, args, has_aux
     )
-    second = traced.second_derivative(x)
+    second = traced.derivative(2, x)
     if unknown := isinstance(second, Exception):
         warnings.warn(
             f"The errors are NaN, since {derivatives.no_second_derivative(second)}",
@@ -66,7 +66,7 @@ def uncertainty(
         )
     run = cache.partial(_errors, unknown=unknown)
     stderr, covariance, reasons = cache.call(
-        run, traced, x, limits, success, key=traced.second_order_rules(x)
+        run, traced, x, limits, success, key=traced.rules(2, x)
     )
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (stderr, covariance), (traced, x, limits)

@@ -126,7 +126,7 @@ def predict(
         for name, value in [("learning_rate", learning_rate), ("growth_rate", growth_rate)]
     )
     run = cache.partial(_predict, max_products=checks.count("max_products", max_products, 2))
-    return cache.call(run, traced, x, tau, r, key=traced.key(2, x, tau, r))
+    return cache.call(run, traced, x, tau, r, key=traced.key(x, tau, r, order=2))
 
 
 def _predict(

@@ -36,7 +36,7 @@ class Dense(NamedTuple):
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
         return Dense(jnp.where(when & (size > 0) & jnp.isfinite(size), matrix, self.matrix))
 
-    def restart(self, when: jax.Array, diagonal: Blocks) -> "Dense":
+    def restart(self, when: Any, diagonal: Blocks) -> "Dense":
         """Forgets all, and starts from a diagonal matrix."""
         fresh = jnp.where(jnp.eye(len(self.matrix), dtype=bool), diagonal[0][None], 0)
         return Dense(jnp.where(when, fresh, self.matrix))

@@ -102,7 +102,7 @@ class Limited(NamedTuple):
             jnp.where(when, self.pairs + 1, self.pairs),
         )
 
-    def restart(self, when: jax.Array, diagonal: Blocks) -> "Limited":
+    def restart(self, when: Any, diagonal: Blocks) -> "Limited":
         """Forgets all, and starts from a diagonal matrix."""
         return self._replace(
             diagonal=each(lambda new, old: jnp.where(when, new, old), diagonal, self.diagonal),

@@ -18,7 +18,7 @@ visibly on the way, the test begins again. If not, what the probes found stands.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
 
 _TURN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
-_WALL = 1e4
+_WALL = 1e4  # No probe overshoots a parabola by this much, so it has come from a plateau.
 _MOST_PROBES = 30  # For one variable.
 _NUDGING = -1
 
@@ -62,9 +62,7 @@ class Test(NamedTuple):
 
 def _uphill(d: Descent, box: Box | None) -> Blocks:
     """The sign of the gradient. Where that is 0, downhill is off a bound, or else towards 0."""
-    sign = each(
-        lambda g, a: jnp.where(jnp.where(g == 0, a, g) < 0, -1, 1).astype(a.dtype), d.grad, d.anchor
-    )
+    sign = each(lambda g, a: jnp.copysign(1, jnp.where(g == 0, a, g)), d.grad, d.anchor)
     if box is None:
         return sign
     return each(lambda s, held: jnp.where(held, -s, s), sign, box.holds(d.anchor, sign))
@@ -97,12 +95,8 @@ def _half_digits(d: Descent, inverse_curvature: Blocks, precision: Precision) ->
         width, widest = w * jnp.sqrt(height * h), jnp.maximum(jnp.abs(a), w)
         width = jnp.where(width > 0, jnp.minimum(width, widest), widest)
         size = jnp.maximum(descent.size(a, w), width)
-        return (
-            uneven
-            * size
-            * min(_TURN * eps**0.5, 0.1)
-            * jnp.sqrt(jnp.maximum(width / size, _TURN * eps))
-        )
+        fraction = min(_TURN * eps**0.5, 0.1) * jnp.sqrt(jnp.maximum(width / size, _TURN * eps))
+        return uneven * fraction * size
 
     return each(step, d.anchor, d.scale, inverse_curvature, blocks.uneven(d.anchor))
 
@@ -136,44 +130,44 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     moved = _in_turn(d, test)
     on_bound = each(jnp.zeros_like, moved) if box is None else box.on(trial.x)
 
+    # A gradient of 0 may have underflowed, unless the fit is exact or a bound switches a term off.
+    true_zeros = (d.value == 0) | ~every(jnp.logical_not, on_bound)
     # At the saddle of x·y, an entry answers only to other variables. By symmetry, this probe shows
     # what their probes would do to it.
     sizes = each(lambda a, w: jnp.maximum(jnp.abs(a), w), d.anchor, d.scale)
-    sizes = each(lambda size, on: jnp.where(on, 0, size), sizes, on_bound)
-    coupling = blocks.total(lambda h, g, size: jnp.abs(h - g) * size, trial.grad, d.grad, sizes)
-    coupling = jnp.where(first & isinstance(d.inverse, Dense), coupling, 0)
+    changes = each(lambda h, g, on: jnp.where(on, 0, jnp.abs(h - g)), trial.grad, d.grad, on_bound)
+    coupling = jnp.where(first & isinstance(d.inverse, Dense), dot(changes, sizes), 0)
 
     def judge(*entries: jax.Array) -> tuple[jax.Array, ...]:
-        moved, p, a, g, w, up, had_effect, x, h, on_bound = entries
+        moved, p, size, a, g, w, up, had_effect, x, h, on_bound = entries
+        slope, response, gone = jnp.abs(g), jnp.abs(h - g), jnp.abs(x - a)
+        coupled = (response < slope / 2) & (coupling / size > _TURN * slope)
+        coupled &= slope * size <= visible
+        response = jnp.where(coupled, coupling / size, response)
+        ratio = jnp.where(response == 0, 0, response / slope)
         close = first | (p <= precision.coarse**0.5 * descent.size(a, w))
-        response = jnp.abs(h - g)
-        coupled = coupling / jnp.maximum(jnp.abs(a), w)
-        response = jnp.where(
-            (response < jnp.abs(g) / 2) & (coupled > _TURN * jnp.abs(g)), coupled, response
-        )
-        ratio = jnp.where(response == 0, 0, response / jnp.abs(g))
         flipped, turned, rose = h * up < 0, ratio >= _TURN, (change > visible) & ~close
-        # A gradient that is 0 may have underflowed, unless it always was or the fit is exact.
-        flat = (h == 0) & ((g != 0) | ~had_effect | (d.value == 0))
-        # No probe overshoots a parabola by this much, so a wall ends a plateau. Look in between.
+        flat = (h == 0) & ((g != 0) | ~had_effect | true_zeros)
         wall = ~close & (~finite | rose & (ratio > _WALL))
-        bracketed = (flipped & turned | on_bound) & ~wall & (~rose | (jnp.abs(g) * p <= visible))
+        bracketed = (flipped & turned | on_bound) & ~wall & (~rose | (slope * p <= visible))
         passed = finite & close & (turned | flat) | bracketed
-        faded = flat & ~wall | (jnp.abs(x - a) < p / 2) & ~wall | (test.probes >= _MOST_PROBES)
+        faded = (flat | (gone < p / 2)) & ~wall | (test.probes >= _MOST_PROBES)
         done = moved & (passed | faded | ~wall & (flipped & rose | ~finite))
         passed, done, faded, wall = xla.once((passed, done, faded, wall))
-        finding = jnp.where(faded | (change == -jnp.inf), Finding.RAN_OFF, Finding.ROUGH)
-        finding = jnp.where(close & ~finite & (change != -jnp.inf), Finding.UNDEFINED, finding)
+
+        finding = jnp.where(close & ~finite, Finding.UNDEFINED, Finding.ROUGH)
+        finding = jnp.where(
+            faded & (finite | ~close) | (change == -jnp.inf), Finding.RAN_OFF, finding
+        )
         # Far away, a steep gradient is more likely a wall than the curvature here.
-        response = jnp.where(passed, response, _TURN * jnp.abs(g))
-        root = jnp.sqrt(jnp.abs(x - a)) / jnp.sqrt(response)
+        root = jnp.sqrt(gone) / jnp.sqrt(jnp.where(passed, response, _TURN * slope))
         further = p * jnp.where(g == 0, 2 * _TURN, jnp.clip(2 * _TURN / ratio, 2, 1e3))
-        further = jnp.where(wall, 0.7 * jnp.fmin(p, jnp.abs(x - a)), further)
+        further = jnp.where(wall, 0.7 * jnp.fmin(p, gone), further)  # A basin may lie before it.
         p = jnp.where(done, jnp.where(jnp.isfinite(root), -root, 0), jnp.where(moved, further, p))
         return p, jnp.where(done & ~passed, finding, 0).astype(jnp.int32), passed & moved
 
     vectors = d.anchor, d.grad, d.scale, _uphill(d, box), test.had_effect, trial.x, trial.grad
-    judged = map(judge, moved, test.distance, *vectors, on_bound)
+    judged = map(judge, moved, test.distance, sizes, *vectors, on_bound)
     distance, findings, passed = zip(*judged, strict=True)
     pending, remaining = blocks.totals(
         lambda p, m: [(m & (p > 0)).astype(p.dtype), (p > 0).astype(p.dtype)], distance, moved
@@ -194,65 +188,57 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     return jax.lax.cond(remaining > 0, lambda: (d, test), lambda: _conclude(d, test, precision))
 
 
+def _newton(d: Descent, roots: Blocks, scale: Blocks, scaled: Blocks, eps: Precision) -> Any:
+    """The inverse of the measured Hessian, whether its step is negligible, and its least pivot."""
+    assert isinstance(d.inverse, Dense)
+    balanced = d.inverse.matrix * roots[0][:, None] * roots[0][None]
+    # The errors of differences spoil an entry by adding to it.
+    balanced = jnp.where(jnp.abs(balanced) < jnp.abs(balanced.T), balanced, balanced.T)
+    balanced = jnp.where(jnp.eye(len(balanced), dtype=bool) & (roots[0] == 0), 1, balanced)
+    matrix, pivot = hessian.modified_inverse(balanced, eps.coarse**0.5)
+    inverse = Dense(matrix * scaled[0][:, None] * scaled[0][None])
+    step = inverse.times((d.grad[0] * scale[0],))[0] * scale[0]
+    # An exact fit has no digits in its value, so there it is the variables that must be right.
+    size = jnp.maximum(jnp.abs(d.anchor[0]), d.scale[0])
+    rounding = jnp.sum(jnp.where(roots[0] > 0, eps.coarse**0.75 * size / roots[0], 0) ** 2)
+    rounding = jnp.where(jnp.all(jnp.abs(step) <= eps.coarse**0.4 * size), rounding, 0)
+    return inverse, dot((step,), d.grad) <= eps.value**0.5 * jnp.abs(d.value) + rounding, pivot
+
+
 def _conclude(d: Descent, test: Test, precision: Precision) -> tuple[Descent, Test]:
-    """After the last probe: restarts the inverse Hessian with what was measured."""
+    """After the last probe: restarts the descent with what was measured, and plans the nudge."""
     visible, height = _visible(d, precision), jnp.maximum(jnp.abs(d.value), d.decrease)
     roots, passed = each(jnp.negative, test.distance), test.finding == Finding.MINIMUM
 
     def unit(a: jax.Array, w: jax.Array, g: jax.Array, root: jax.Array) -> jax.Array:
-        newton = jnp.abs(g) * root * root
-        return jnp.maximum(jnp.maximum(jnp.abs(a), _TURN * newton), jnp.minimum(w, 1))
+        way = _TURN * jnp.abs(g) * root * root
+        return jnp.maximum(jnp.maximum(jnp.abs(a), way), jnp.minimum(w, 1))
 
     scale = each(unit, d.anchor, d.scale, d.grad, roots)
     guess = jnp.where(height > 0, jax.lax.rsqrt(height), 1)
     scaled = each(lambda r, w: jnp.where(r > 0, r / w, guess), roots, scale)
+    unknown = each(lambda r, had: (r == 0) & ~had, roots, test.had_effect)
     if isinstance(d.inverse, Dense):
-        balanced = d.inverse.matrix * roots[0][:, None] * roots[0][None]
-        # The errors of differences spoil an entry by adding to it.
-        balanced = jnp.where(jnp.abs(balanced) < jnp.abs(balanced.T), balanced, balanced.T)
-        balanced = jnp.where(jnp.eye(len(balanced), dtype=bool) & (roots[0] == 0), 1, balanced)
-        matrix, pivot = hessian.modified_inverse(balanced, precision.coarse**0.5)
-        inverse = Dense(matrix * scaled[0][:, None] * scaled[0][None])
-        newton = each(jnp.multiply, inverse.times(each(jnp.multiply, d.grad, scale)), scale)
-        sizes, eps = each(descent.size, d.anchor, d.scale), precision.coarse
-        # An exact fit has no digits in its value, so there it is the variables that must be right.
-        near = every(lambda s, size: jnp.abs(s) <= eps**0.4 * size, newton, sizes)
-        rounding = blocks.total(
-            lambda size, r: jnp.where(r > 0, eps**0.75 * size / r, 0) ** 2, sizes, roots
-        )
-        settled = dot(newton, d.grad) <= precision.value**0.5 * jnp.abs(d.value) + jnp.where(
-            near, rounding, 0
-        )
-        definite = (pivot > precision.coarse**0.25) & every(
-            lambda r, m: (r > 0) | m, roots, test.had_effect
-        )
+        inverse, settled, pivot = _newton(d, roots, scale, scaled, precision)
+        definite = (pivot > precision.coarse**0.25) & every(jnp.logical_not, unknown)
     else:
         # Only an exact fit may change by more than its own size within half the digits.
-        settled = (d.value >= 0) | (d.value - test.threshold <= height)
-        definite = jnp.zeros_like(passed)
+        settled, definite = (d.value >= 0) | (d.value - test.threshold <= height), passed & False
         scale = trees.where(passed, d.scale, scale)
         inverse = d.inverse.restart(~passed, each(jnp.square, scaled))
-    settled, definite = xla.once((settled, definite))
-    finding = jnp.where(passed & ~settled, Finding.ROUGH, test.finding)
-    passed &= settled
-    nudging = passed & ~definite
+    confirmed, nudging = xla.once((passed & settled, passed & settled & ~definite))
     d = descent.restart(d._replace(scale=scale, inverse=inverse), informed=True)
-    d = d._replace(polishing=jnp.ones_like(d.polishing), moving=~nudging)
-    # A variable that shows no curvature needs a long way to show anything.
-    nudge = _half_digits(d, each(jnp.square, scaled), precision)
-    nudge = each(
-        lambda p, r, m, w, u: jnp.where(r > 0, p / _TURN, jnp.where(m, 0, u * w / _TURN)),
-        nudge,
-        roots,
-        test.had_effect,
-        scale,
-        blocks.uneven(scale),
-    )
-    return d, test._replace(
-        distance=nudge,
+
+    def nudge(p: jax.Array, root: jax.Array, unknown: jax.Array, far: jax.Array) -> jax.Array:
+        # A variable that shows no curvature needs a long way to show anything.
+        return jnp.where(root > 0, p, jnp.where(unknown, far, 0)) / _TURN
+
+    near = _half_digits(d, each(jnp.square, scaled), precision)
+    return d._replace(polishing=jnp.ones_like(d.polishing), moving=~nudging), test._replace(
+        distance=each(nudge, near, roots, unknown, each(jnp.multiply, scale, blocks.uneven(scale))),
         probes=jnp.where(nudging, _NUDGING, jnp.zeros_like(test.probes)),
-        finding=finding,
-        threshold=jnp.where(passed, test.threshold, jnp.maximum(test.threshold, d.value)) - visible,
+        finding=jnp.where(passed & ~confirmed, Finding.ROUGH, test.finding),
+        threshold=jnp.where(confirmed, test.threshold, d.value) - visible,
     )
 
 
@@ -261,14 +247,11 @@ def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     test = test._replace(had_effect=_effects(test, trial))
     harmless = trial.finite & (trial.value - d.value <= d.value - test.threshold)
     unused = each(lambda p, m: (p > 0) & ~m, test.distance, test.had_effect)
-    shorter = each(
-        lambda p, u: jnp.where(u, 0, jnp.where(harmless, p, p / _TURN)), test.distance, unused
-    )
-    stayed = every(jnp.equal, trial.x, d.anchor)
-    done = harmless & every(jnp.logical_not, unused) | stayed
-    inert = (
-        every(jnp.logical_not, test.had_effect) & (d.value != 0) & (blocks.real_size(unused) > 0)
-    )
+    factor = jnp.where(harmless, 1, 1 / _TURN)
+    shorter = each(lambda p, unused: jnp.where(unused, 0, factor * p), test.distance, unused)
+    done = harmless & every(jnp.logical_not, unused) | every(jnp.equal, trial.x, d.anchor)
+    inert = every(jnp.logical_not, test.had_effect) & (d.value != 0)
+    inert &= blocks.real_size(unused) > 0
     return descent.accept(d, done & harmless, trial, box)._replace(moving=done), test._replace(
         distance=shorter,
         probes=jnp.where(done, 0, test.probes),

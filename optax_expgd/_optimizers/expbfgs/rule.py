@@ -1,5 +1,6 @@
 """One step of `expbfgs` on blocks: descend, or else start, test or stay."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +57,7 @@ def review(run: Run, trial: Trial, box: Box | None) -> Run:
 
     stages = [
         lambda d, test, _: (d, test),
-        lambda *inputs: _start(*inputs, box),
+        functools.partial(_start, box=box),
         *map(constant, [minimum.nudged, minimum.begin, minimum.probed]),
     ]
     testing = started & ~moving & ~test.finished

@@ -100,7 +100,9 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
         mattered=each(lambda a: jnp.zeros_like(a, bool), x),
         distance=each(jnp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(*[zero] * 6, *[count] * 3, count + Finding.UNTESTED, *[no] * 6),
+        control=Control(*[zero] * 6, *[count] * 4, *[no] * 6)._replace(
+            grade=count + Finding.UNTESTED
+        ),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 

@@ -17,7 +17,7 @@ from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent, rule
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, from_run, start, to_run
 
-# A wrapper hides its optimizers. A loop that sets a list here learns of each one that `init` reaches.
+# A wrapper hides its optimizers. A list that is set here collects each one that `init` reaches.
 INITIALIZED: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("initialized")
 
 
@@ -130,11 +130,11 @@ def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransforma
         d = -H·g
         trial = anchor + min(boost, radius/|d|)·d
 
-    A trial that lowers the value becomes the anchor, and the radius grows to four times its step.
+    A trial that lowers the value becomes the anchor, and the radius grows to three times its step.
     Any other trial, even one whose value is NaN, is undone by the next update, and the radius is
-    cut. When the steps come to rest, small probes test each variable for a minimum, and the method
-    restarts with the scales that they measured. Once a restart gains nothing, the parameters go to
-    the anchor and stay there. Until then they may be at a trial: read `state.anchor`.
+    cut. When the steps come to rest, small probes test for a minimum, and the descent restarts with
+    the curvature that they measured. Once a restart gains nothing, the parameters go to the anchor
+    and stay there. Until then they may be at a trial: read `state.anchor`.
 
     `update` needs `params` and `value=`, of one fixed function with an exact gradient. Nothing may
     follow it in a chain. Differentiation treats H and the step lengths as constants.

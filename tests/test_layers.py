@@ -1,0 +1,23 @@
+"""Imports run downwards only."""
+
+import re
+from pathlib import Path
+
+import optax_expgd
+
+PACKAGE = Path(optax_expgd.__file__).parent
+LAYERS = ["_jax", "_numerics", "_inputs", "_optimizers", "theory", "_solver"]
+
+
+def test_no_layer_imports_a_higher_one():
+    for height, layer in enumerate(LAYERS):
+        for path in (PACKAGE / layer).rglob("*.py"):
+            imported = re.findall(
+                r"^from optax_expgd\.(\w+)", path.read_text("utf-8"), re.MULTILINE
+            )
+            assert set(imported) <= set(LAYERS[: height + 1]), path
+
+
+def test_the_descent_knows_nothing_of_the_test():
+    source = (PACKAGE / "_optimizers/expbfgs/descent.py").read_text("utf-8")
+    assert not re.search(r"^from .*\b(minimum|rule|state)\b", source, re.MULTILINE)
