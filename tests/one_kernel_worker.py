@@ -25,16 +25,14 @@ def closed_over_batch():
 def random_program(seed):
     """Ridge regressions, with data from bytes to megabytes."""
     rng, context = np.random.default_rng(seed), CONTEXTS[seed % len(CONTEXTS)]
-    dtype = rng.choice(
-        ["float32", "float64", "complex64", "complex128", "float16"], p=[0.35, 0.35, 0.1, 0.1, 0.1]
-    )
+    dtype = str(rng.choice(["float32", "float64"] * 3 + ["complex64", "complex128", "float16"]))
     jax.config.update("jax_enable_x64", dtype in ["float64", "complex128"])
     size, rows = (
         rng.choice([1, 2, 3, 5, 12, 20, 32, 33, 64]),
         rng.choice([1, 4, 30, 200, 1_024, 5_000]),
     )
     lanes = min(rng.choice([1, 2, 7, 100, 3_000]), 1_000_000 // (rows * size) + 1)
-    closed, squares, bounded, product = rng.random(4) < [0.6, 0.35, 0.3, 0.5]
+    closed, squares, bounded, product = (rng.random(4) < [0.6, 0.35, 0.3, 0.5]).tolist()
     bounds = (-50, 50) if bounded and "complex" not in dtype else None
     print(seed, context, dtype, size, rows, lanes, closed, squares, bounds, product, flush=True)
 

@@ -95,11 +95,12 @@ class Objective:
         traced = self.derivative(order, x, moving)
         if isinstance(traced, Exception):
             return str(traced)
-        known = [
-            np.asarray(d) if trees.is_numeric(d) and not checks.is_traced(d) else d
-            for d in traced.data
-        ]
-        return traced.program, jaxprs.fingerprint(known)
+
+        def content(leaf: Any) -> Any:
+            known = trees.is_numeric(leaf) and not checks.is_traced(leaf)
+            return np.asarray(leaf) if known else leaf
+
+        return traced.program, jaxprs.fingerprint(list(map(content, traced.data)))
 
     def key(self, *inputs: Any, order: int = 0, moving: Any = ()) -> Hashable | None:
         """The key in `cache` for a function of this objective, `x` and other inputs.

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from optax_expgd._inputs import cache, checks, read_bounds
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
-from optax_expgd._numerics import trees
+from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.transform import INITIALIZED, ExpBFGS
 from optax_expgd._optimizers.extra_args import with_extra_args
@@ -45,7 +47,7 @@ def update(
 class Settings(NamedTuple):
     """What an optimizer holds, however it is wrapped."""
 
-    expbfgs: list[tuple[ExpBFGS, Any]]  # Each with the structure of the parameters that it sees.
+    expbfgs: list[tuple[ExpBFGS, Any]]  # Each with the shapes of the parameters that it sees.
     traced: bool  # Whether it closes over a traced value.
     axes: frozenset[Any]  # Those of `shard_map` along which such values differ.
 
@@ -55,18 +57,20 @@ class Settings(NamedTuple):
 
 
 def _box(bounds: Any, seen: Any, x: chex.ArrayTree) -> Box:
-    """Reads bounds for the part of `x` that `optax.masked` leaves, and widens them to all of it."""
+    """Reads bounds for the parameters as a wrapper shows them, and restates them for `x`."""
 
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    slots = seen.unflatten(range(seen.num_leaves))
-    if len({jax.tree.structure(slots, is_masked), jax.tree.structure(x)}) > 1:
+    if jax.tree.map(np.shape, seen) == (optax.tree.size(x),) != jax.tree.map(np.shape, x):
+        flat, unravel = ravel_pytree(x)  # As by `optax.flatten`.
+        return Box(*map(unravel, box.fill(read_bounds.read(bounds, flat, "x0"), flat)))
+    if len({jax.tree.structure(seen, is_masked), jax.tree.structure(x)}) > 1:
         raise ValueError(
-            "`optimizer` reshapes the parameters for an `expbfgs` with bounds. Pass `bounds` to "
+            "`optimizer` rearranges the parameters for an `expbfgs` with bounds. Pass `bounds` to "
             "`minimize` instead."
         )
-    part = jax.tree.map(lambda s, leaf: s if is_masked(s) else leaf, slots, x, is_leaf=is_masked)
+    part = jax.tree.map(lambda s, leaf: s if is_masked(s) else leaf, seen, x, is_leaf=is_masked)
     own, none = read_bounds.read(bounds, part, "x0"), read_bounds.read((None, None), x, "x0")
     return jax.tree.map(lambda a, b: b if is_masked(a) else a, own, none, is_leaf=is_masked)
 
@@ -76,7 +80,7 @@ def inspect(optimizer: optax.GradientTransformation, x: chex.ArrayTree) -> Setti
     if isinstance(optimizer.update, ExpBFGS):
         bounds = optimizer.update.bounds
         axes = mesh.varying_axes([b for b in jax.tree.leaves(bounds) if checks.is_traced(b)])
-        return Settings([(optimizer.update, jax.tree.structure(x))], checks.is_traced(bounds), axes)
+        return Settings([(optimizer.update, x)], checks.is_traced(bounds), axes)
     leaves, treedef = jax.tree.flatten(x)
     return _inspect(Static(optimizer), treedef, tuple(map(jax.typeof, leaves)))
 

@@ -55,7 +55,7 @@ def review(run: Run, trial: Trial, box: Box | None) -> Run:
     def constant(stage: Any) -> Any:
         return lambda *inputs: stage(*jax.lax.stop_gradient(inputs), box)
 
-    stages = [
+    stages: list[Any] = [
         lambda d, test, _: (d, test),
         functools.partial(_start, box=box),
         *map(constant, [minimum.nudged, minimum.begin, minimum.probed]),

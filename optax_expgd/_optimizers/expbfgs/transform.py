@@ -38,7 +38,7 @@ class ExpBFGS:
 
     @trees.mixing_dtypes
     def init(self, params: optax.Params) -> ExpBFGSState:
-        INITIALIZED.get([]).append((self, jax.tree.structure(params)))
+        INITIALIZED.get([]).append((self, jax.tree.map(jax.typeof, params)))
         anchor = self.clip(jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params))
         state = start(Layout.of(anchor).pack(anchor), self.memory)._replace(anchor=anchor)
         # Copies, so that the parameters and the state can both be donated.
