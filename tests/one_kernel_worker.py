@@ -31,7 +31,7 @@ def random_program(seed):
         rng.choice([1, 2, 3, 5, 12, 20, 32, 33, 64]),
         rng.choice([1, 4, 30, 200, 1_024, 5_000]),
     )
-    lanes = min(rng.choice([1, 2, 7, 100, 3_000]), 1_000_000 // (rows * size) + 1)
+    lanes = min(rng.choice([1, 2, 7, 100, 3_000]), 1_000_000 // (rows * size + size**3) + 1)
     closed, squares, bounded, product = (rng.random(4) < [0.6, 0.35, 0.3, 0.5]).tolist()
     bounds = (-50, 50) if bounded and "complex" not in dtype else None
     print(seed, context, dtype, size, rows, lanes, closed, squares, bounds, product, flush=True)

@@ -221,7 +221,6 @@ def test_an_error_of_ours_is_not_taken_for_a_missing_derivative(monkeypatch):
     "wrap",
     [
         optax.chain,
-        optax.flatten,
         lambda inner: optax.MultiSteps(inner, 1),
         lambda inner: optax.partition(
             {"fit": inner, "stay": optax.set_to_zero()}, {"x": "fit", "y": "stay"}

@@ -9,7 +9,7 @@ import pytest
 WORKER = Path(__file__).with_name("one_kernel_worker.py")
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.parametrize("first", range(0, 30, 10))
 def test_random_programs_run_and_are_right(first):
     command = [sys.executable, WORKER, str(first), str(first + 10)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

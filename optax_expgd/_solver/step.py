@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 
 from optax_expgd._inputs import cache, checks, read_bounds
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
-from optax_expgd._numerics import box, trees
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.transform import INITIALIZED, ExpBFGS
 from optax_expgd._optimizers.extra_args import with_extra_args
@@ -62,9 +60,6 @@ def _box(bounds: Any, seen: Any, x: chex.ArrayTree) -> Box:
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    if jax.tree.map(np.shape, seen) == (optax.tree.size(x),) != jax.tree.map(np.shape, x):
-        flat, unravel = ravel_pytree(x)  # As by `optax.flatten`.
-        return Box(*map(unravel, box.fill(read_bounds.read(bounds, flat, "x0"), flat)))
     if len({jax.tree.structure(seen, is_masked), jax.tree.structure(x)}) > 1:
         raise ValueError(
             "`optimizer` rearranges the parameters for an `expbfgs` with bounds. Pass `bounds` to "
