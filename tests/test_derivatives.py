@@ -293,3 +293,11 @@ def test_complex_residuals_as_the_manual_writes_them():
         return minimize(fun, 2 + 0j).x.real
 
     np.testing.assert_allclose(jax.grad(solve)(1.0), 2, rtol=1e-6)
+
+
+def test_steps_with_no_derivative_spoil_only_a_run_cut_short():
+    def value(start, steps):
+        options = {"optimizer": optax.sgd(0.25), "tol": 1e-3, "max_steps": steps}
+        return minimize(without_second_derivative, start, 2.0, **options).fun
+
+    np.testing.assert_array_equal([jax.grad(value)(0.0, steps) for steps in (99, 2)], [0, np.nan])

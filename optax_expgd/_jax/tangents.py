@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from optax_expgd._jax import mesh
+
 Moving = dict[int, jax.Array]  # Tangents, by the position of their leaf.
 
 
@@ -52,6 +54,13 @@ def nan_unless(trusted: Any, change: jax.Array) -> jax.Array:
         return jnp.where(trusted | jnp.all(weight == 0), weight, jnp.nan)
 
     return jax.lax.custom_linear_solve(lambda v: v, change, spoil, spoil_back, symmetric=True)
+
+
+def undefined(like: jax.Array, changes: Moving) -> jax.Array:
+    """A tangent that is NaN, and in reverse mode makes those of `changes` so if it is used."""
+    total = sum((jnp.sum(t).real for t in changes.values()), jnp.zeros((), like.dtype))
+    change = (jnp.ones_like(like) * total).astype(like.dtype)
+    return nan_unless(False, mesh.unvary(change, mesh.varying_axes(like)))
 
 
 def without_transpose(linear: Callable[[Any], Any], change: Any, zeros: Any) -> Any:

@@ -138,10 +138,8 @@ def _solution_change(system: "_System", changes: tangents.Moving) -> chex.ArrayT
 
 def _undefined(x: chex.ArrayTree, changes: tangents.Moving, cause: str) -> chex.ArrayTree:
     layout = blocks.Layout.of(x).flat()
-    (like,) = layout.pack(x)
-    total = sum((jnp.sum(t).real for t in changes.values()), jnp.zeros((), like.dtype))
-    change = mesh.unvary((jnp.ones_like(like) * total).astype(like.dtype), mesh.varying_axes(x))
-    return layout.unpack((tangents.warn_if_used(tangents.nan_unless(False, change), cause),))
+    change = tangents.undefined(layout.pack(x)[0], changes)
+    return layout.unpack((tangents.warn_if_used(change, cause),))
 
 
 solution.defjvp(_solution_jvp, symbolic_zeros=True)

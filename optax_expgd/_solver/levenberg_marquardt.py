@@ -200,17 +200,15 @@ def _propose(state: State, layout: Layout, eps: float) -> State:
     lost = blocks.every(
         lambda t, x, w: jnp.abs(t - x) <= digits * descent.size(x, w), (trial,), (x,), (scale,)
     )
+    hopeless = (state.rise > 2) | (idle > 0) | ~undamped
+    # A system that rounding has made singular gives no step, and so more damping.
+    hopeless = jnp.where(jnp.isfinite(decrement), hopeless, state.damping > 1)
     return state._replace(
         trial=trial,
         promised=-blocks.dot((step,), (grad + blocks.times(normal, step) / 2,)),
         idle=idle,
         converged=converged,
-        # A system that rounding has made singular gives no step, and so more damping.
-        stalled=(idle >= _PATIENCE)
-        | lost
-        & jnp.where(
-            jnp.isfinite(decrement), (state.rise > 2) | (idle > 0) | ~undamped, state.damping > 1
-        ),
+        stalled=(idle >= _PATIENCE) | lost & hopeless,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import checks
+from optax_expgd._inputs import checks, objective
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import tangents
 from optax_expgd._numerics import jacobian, trees
@@ -19,16 +19,9 @@ from optax_expgd._solver.result import Result, Status
 
 
 def _fields(result: Result | Outcome) -> list[jax.Array]:
-    fields = jax.tree.leaves(
-        (
-            result.x,
-            result.fun if isinstance(result, Result) else result.value,
-            result.grad_norm,
-            result.opt_state,
-            result.last_x,
-        )
-    )
-    return [leaf for leaf in fields if _is_inexact(leaf)]
+    value = result.fun if isinstance(result, Result) else result.value
+    fields = result.x, value, result.grad_norm, result.opt_state, result.last_x
+    return list(filter(_is_inexact, jax.tree.leaves(fields)))
 
 
 def _is_inexact(leaf: jax.Array) -> bool:
@@ -78,9 +71,13 @@ def _call(run: Any, *args: Any) -> Any:
 def _through_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     fields, cut_short, *call = primals
     own, moving = tangents.moving(changes[0]), tangents.moving(changes[2:])
-    zeros = list(map(jnp.zeros_like, fields))
+    problem, zeros = call[-1], list(map(jnp.zeros_like, fields))
     if not moving:
         extra = zeros
+    elif not objective.works_forward(
+        lambda x, own: own.evaluate(x)[1], problem.x0, problem.objective
+    ):
+        extra = [tangents.undefined(field, moving) for field in fields]
     elif jacobian.fits(moving, fields):
         extra = tangents.jvp(jacobian.reversible(_call), call, moving)[1]
     else:
