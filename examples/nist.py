@@ -74,7 +74,8 @@ class Regression(NamedTuple):
     y: np.ndarray
 
     def residuals(self, b: jax.Array) -> jax.Array:
-        return self.model(b, jnp.asarray(self.x)) - self.y
+        # Copies, since JAX keeps a NumPy array in the precision of any trace of it still alive.
+        return self.model(b, jnp.asarray(self.x.copy())) - self.y.copy()
 
     def random_starts(self, count: int) -> np.ndarray:
         """NIST's two starts in turn, with each entry off by a factor of about e^0.3."""

@@ -39,7 +39,7 @@ def test_both_inverse_hessians_follow_the_textbook_formula(x64):
 
 def test_the_first_steps_grow_threefold(x64):
     run = trajectory(lambda x: -x, 3.0, expbfgs(), 5)
-    np.testing.assert_allclose(np.diff(run.iterates), 0.6 * 3.0 ** np.arange(5))
+    np.testing.assert_allclose(np.diff(run.iterates), 0.3 * 3.0 ** np.arange(5))
 
 
 def test_steps_to_nan_are_undone_and_the_end_is_for_ever():

@@ -63,6 +63,10 @@ def _through(fields: list[jax.Array], cut_short: jax.Array, *call: Any) -> list[
     return fields
 
 
+def _gradient(x: Any, traced: objective.Objective) -> Any:
+    return traced.evaluate(x)[1]
+
+
 def _call(run: Any, *args: Any) -> Any:
     return run(*args)
 
@@ -74,9 +78,7 @@ def _through_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     problem, zeros = call[-1], list(map(jnp.zeros_like, fields))
     if not moving:
         extra = zeros
-    elif not objective.works_forward(
-        lambda x, own: own.evaluate(x)[1], problem.x0, problem.objective
-    ):
+    elif not objective.works_forward(_gradient, problem.x0, problem.objective):
         extra = [tangents.undefined(field, moving) for field in fields]
     elif jacobian.fits(moving, fields):
         extra = tangents.jvp(jacobian.reversible(_call), call, moving)[1]

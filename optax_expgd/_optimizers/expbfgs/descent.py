@@ -21,7 +21,7 @@ from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited
 
-_FIRST_RADIUS = 0.1  # Relative to 1 + |x|, in scaled variables.
+_FIRST_RADIUS = 0.05  # Relative to 1 + |x|, in scaled variables.
 _GROWTH = 3.0
 _PATIENCE = 10  # Idle steps that bring the descent to rest, plus a fifth of all steps taken.
 _DIGITS = 1e-12  # No relative accuracy beyond this is worth a step.

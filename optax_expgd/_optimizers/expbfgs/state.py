@@ -17,7 +17,7 @@ from optax_expgd._optimizers.expbfgs.limited import Limited
 from optax_expgd._optimizers.expbfgs.minimum import Finding, Test
 from optax_expgd._optimizers.expbfgs.rule import Run
 
-_CHANCE = 4.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
+_CHANCE = 3.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
 _SPREAD = 16  # A variable that is this much above the typical size has other units.
 
 
@@ -77,7 +77,7 @@ def _first_scale(x: Blocks) -> Blocks:
     logs = xla.once(each(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes))
     mean = total(jnp.positive, logs) / count
     logs = each(lambda a, log: jnp.where(a > 0, log - mean, 0), sizes, logs)
-    belief = jnp.maximum(0, 1 - _CHANCE * count / jnp.maximum(blocks.dot(logs, logs), 1))
+    belief = jnp.maximum(0, 1 - (_CHANCE * count / jnp.maximum(blocks.dot(logs, logs), 1)) ** 2)
     scale = each(lambda a, log: jnp.maximum(a / _SPREAD, jnp.exp(mean + belief * log)), sizes, logs)
     # Among many variables a 0 is like the others. Among few, each has a meaning of its own.
     few = blocks.real_size(x) <= _SPREAD
