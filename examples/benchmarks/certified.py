@@ -68,9 +68,9 @@ def random_starts(name: str, fits: list[Any]) -> dict[str, Any]:
     counts = np.zeros(4, int)
     for fit in fits:
         starts = fit.random_starts(50)
-        results = jax.vmap(functools.partial(OURS[name], fit))(starts)
-        certified = abs(jax.vmap(fit.loss)(results.x) / fit.rss - 1) <= 1e-6
-        minimum, success = decrements(fit.loss, results.x, starts) <= 1e-8, results.success
+        x, success = jax.jit(jax.vmap(functools.partial(_ours(name), fit)))(starts)
+        certified = abs(jax.vmap(fit.loss)(x) / fit.rss - 1) <= 1e-6
+        minimum = decrements(fit.loss, x, starts) <= 1e-8
         cases = success & certified, success & ~certified & minimum, success & ~minimum, ~success
         counts += np.sum(cases, axis=1)
     keys = "certified", "another minimum", "false success", "says that it failed"

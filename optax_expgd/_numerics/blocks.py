@@ -186,12 +186,12 @@ def uneven(like: Blocks) -> Blocks:
     """Fixed factors between 1 and 2 that follow no pattern, for breaking symmetries."""
 
     def factors(number: int, block: jax.Array) -> jax.Array:
-        xp: Any = np if xla.at_most(block.size, FLAT) else jnp  # A small one is a constant.
-        phase = number / 2**0.5
+        # A small one is a constant, which JAX cannot batch in a branch inside `shard_map`.
+        constant = xla.at_most(block.size, FLAT) and not mesh.varying_axes(block)
+        phase: Any = number / 2**0.5
         for axis, size in enumerate(block.shape):
-            index = xp.arange(1, size + 1, dtype=block.dtype).reshape(
-                -1, *[1] * (block.ndim - axis - 1)
-            )
+            index = np.arange(size) if constant else jax.lax.iota(block.dtype, size)
+            index = (index + 1).reshape(-1, *[1] * (block.ndim - axis - 1))
             phase = (1 + phase % 1) * index * (5**0.5 - 1) / 2
         return jnp.asarray(1 + phase % 1, block.dtype)
 

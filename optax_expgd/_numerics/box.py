@@ -18,11 +18,9 @@ def ordered(lower: Any, upper: Any) -> Any:
 
 
 def _inward(end: jax.Array, sign: int) -> jax.Array:
-    """The next number inside a bound. Beside 0, it is one whose square is still in range."""
-    info = jnp.finfo(end.dtype)
-    margin = jnp.maximum(
-        float(info.eps) * jnp.abs(end), max(float(info.eps) ** 2, float(info.tiny))
-    )
+    """A point just inside a bound, where a rounded step is unlikely to land by chance."""
+    eps, tiny = float(jnp.finfo(end.dtype).eps), float(jnp.finfo(end.dtype).tiny)
+    margin = jnp.maximum(5 * eps * jnp.abs(end), max(eps**2, tiny))
     return jnp.where(jnp.isfinite(end), end + sign * margin, end)
 
 

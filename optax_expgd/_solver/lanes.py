@@ -65,22 +65,22 @@ def only_where(
     """`fun(problem) if needed else otherwise`, at next to no cost to the other lanes."""
     otherwise = mesh.vary(otherwise, mesh.varying_axes(problem.x0))
 
-    def choose(args: Any) -> Any:
-        needed, problem, otherwise = args
-        return jax.lax.cond(needed, fun, lambda _: otherwise, problem)
+    def branch(args: Any) -> Any:
+        return jax.lax.cond(args[0], fun, lambda _: args[2], args[1])
 
-    lane = Closure.trace(choose, (needed, problem, otherwise))
+    def select(args: Any) -> Any:
+        return trees.where(args[0], fun(args[1]), args[2])
 
-    def if_any(over: Any, levels: _Levels, args: Any) -> Any:
-        if not levels:
-            return lane(args)
+    def if_any(over: Any, lane: Any, levels: _Levels, args: Any) -> Any:
         skip = functools.partial(_batched, levels, lambda args: args[2])
         return jax.lax.cond(jnp.any(args[0]), functools.partial(over, levels, lane), skip, args)
 
+    args = needed, problem, otherwise
     if not _is_separable(problem):
-        return lane((needed, problem, otherwise))
-    on_cpu, elsewhere = (functools.partial(if_any, over) for over in (_in_turn, _batched))
-    return _choose(on_cpu, elsewhere, (), (needed, problem, otherwise))
+        return jax.lax.cond(xla.any_lane(needed), select, lambda args: args[2], args)
+    on_cpu = functools.partial(if_any, _in_turn, Closure.trace(branch, args))
+    elsewhere = trees.mixing_dtypes(functools.partial(if_any, _batched, select))
+    return _choose(on_cpu, elsewhere, (), args)
 
 
 def _is_separable(problem: Problem) -> bool:
