@@ -17,7 +17,7 @@ def _reset_precision():
     """Every test starts in JAX's default float32, whatever the one before it did."""
     yield
     jax.config.update("jax_enable_x64", False)
-    # On jax 0.12, a NumPy array keeps the precision of any trace of it that is still alive.
+    # In JAX, a NumPy array keeps the precision of any trace of it that is still alive.
     gc.collect()
     gc.freeze()  # So the next collection need not visit what the caches hold.
 

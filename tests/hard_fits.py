@@ -46,7 +46,7 @@ def poisson(m):
 
 
 def integrate(field, y0, times, rates, rtol=1e-3, **options):
-    # On jax 0.12, a NumPy array that a cached trace holds keeps that trace's precision.
+    # In JAX, a NumPy array that a cached trace holds keeps that trace's precision.
     times = times.copy()
     return diffrax.diffeqsolve(
         diffrax.ODETerm(field),

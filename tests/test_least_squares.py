@@ -197,8 +197,10 @@ def test_the_errors_have_no_derivative_and_say_so():
 
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
 def test_an_ode_with_either_derivative_alone(x64, adjoint):
+    y = Y.copy()  # See `hard_fits.integrate`.
+
     def fun(p):
-        return hard_fits.integrate(lambda t, y, k: -k * y, p[0], T, p[1], 1e-9, adjoint=adjoint) - Y
+        return hard_fits.integrate(lambda t, y, k: -k * y, p[0], T, p[1], 1e-9, adjoint=adjoint) - y
 
     fit, exact = least_squares(fun, [1, 1]), least_squares(decay, [1, 1])
     assert fit.success

@@ -49,33 +49,21 @@ class Closure(NamedTuple):
     """A program with the arrays that it closes over, which are the leaves of this pytree."""
 
     program: Program
-    data: list[Any]  # None in place of a reference that is written to, which stays in the program.
+    data: list[Any]  # None in place of a reference, which stays in the program.
 
     @classmethod
     def trace(cls, fun: Callable[..., Any], *args: Any) -> "Closure":
         """`fun` as it is now."""
         # JAX remembers its traces by function, and has never seen this lambda.
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*args)
-        closed = jaxprs.expose_constants(closed)
+        closed = jaxprs.read_references(jaxprs.expose_constants(closed))
         refs = {i: const for i, const in enumerate(closed.consts) if jaxprs.is_ref(const)}
         data = [None if i in refs else trees.snapshot(c) for i, c in enumerate(closed.consts)]
         inner = jaxprs.unclosed(closed)
         jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
-        closure = cls(Program(jaxpr, jax.tree.structure(shape), refs), data)
-        if not refs or not closure.program.primitives.isdisjoint({"swap", "addupdate"}):
-            return closure
-        # References that are only read are data like any other, also to a later derivative.
-        values = {i: ref[...] for i, ref in refs.items()}
-
-        def with_copies(*args: Any) -> Any:
-            return closure._run({i: jax.new_ref(value) for i, value in values.items()}, args)
-
-        return cls.trace(with_copies, *args)
+        return cls(Program(jaxpr, jax.tree.structure(shape), refs), data)
 
     def __call__(self, *args: Any) -> Any:
-        return self._run(self.program.refs, args)
-
-    def _run(self, refs: dict[int, Any], args: Any) -> Any:
-        data = [refs.get(i, leaf) for i, leaf in enumerate(self.data)]
+        data = [self.program.refs.get(i, leaf) for i, leaf in enumerate(self.data)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *data, *jax.tree.leaves(args))
         return self.program.out_tree.unflatten(outputs)

@@ -1,5 +1,6 @@
 """Reading jaxprs, whose classes differ between releases."""
 
+import functools
 import hashlib
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -112,6 +113,26 @@ def expose_constants(closed: Any) -> Any:
         return list(map(read, jaxpr.outvars))
 
     return jax.make_jaxpr(lambda *args: evaluate(closed, *args))(*closed.in_avals)
+
+
+def read_references(closed: Any) -> Any:
+    """Reads now the references that are only read, so that they become constants like any other."""
+    jaxpr = unclosed(closed)
+    refs = {var: c for var, c in zip(jaxpr.constvars, closed.consts, strict=True) if is_ref(c)}
+    if not refs:
+        return closed
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name != "get" or len(eqn.invars) > 1:
+            for var in eqn.invars:
+                if not isinstance(var, core.Literal):
+                    refs.pop(var, None)
+    reads = [eqn for eqn in jaxpr.eqns if eqn.primitive.name == "get" and eqn.invars[0] in refs]
+    rest = [eqn for eqn in jaxpr.eqns if not any(eqn is read for read in reads)]
+    inputs = [*jaxpr.constvars, *(eqn.outvars[0] for eqn in reads), *jaxpr.invars]
+    values = [eqn.primitive.bind(refs[eqn.invars[0]], **eqn.params) for eqn in reads]
+    pure = core.Jaxpr([], inputs, jaxpr.outvars, rest, debug_info=unnamed(jaxpr))
+    run = functools.partial(jax.core.eval_jaxpr, pure, [], *closed.consts, *values)
+    return jax.make_jaxpr(lambda *args: run(*args))(*closed.in_avals)
 
 
 def unnamed(jaxpr: Any) -> Any:
