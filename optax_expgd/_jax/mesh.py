@@ -7,12 +7,22 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 
+def is_set() -> bool:
+    """Whether there is a current mesh, as there also is inside `shard_map`."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 def on_mesh(tree: Any) -> Any:
-    """Ties scalar constants to the current mesh.
+    """Ties constants to the current mesh.
 
     JAX traces them with no mesh, and then cannot batch a loop over them along an explicit axis.
     """
-    return jax.tree.map(lambda a: jnp.where(True, a, a) if jnp.ndim(a) == 0 else a, tree)
+
+    def tie(leaf: Any) -> Any:
+        loose = jnp.ndim(leaf) == 0 or is_set() and jax.typeof(leaf).sharding.mesh.empty
+        return jnp.where(True, leaf, leaf) if loose else leaf
+
+    return jax.tree.map(tie, tree)
 
 
 def _types(tree: Any) -> list[Any]:

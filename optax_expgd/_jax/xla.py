@@ -9,7 +9,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from optax_expgd._jax import jaxprs
+from optax_expgd._jax import jaxprs, mesh
 
 
 def once(tree: Any) -> Any:
@@ -56,7 +56,7 @@ def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], args: Any)
     def deferred(*leaves: jax.Array) -> list[jax.Array]:
         return _deferred.bind(*leaves, fun=flat, types=tuple(closed.out_avals))
 
-    plain = not closed.effects and jax.sharding.get_abstract_mesh().empty
+    plain = not closed.effects and not mesh.is_set()
     out = jax.lax.platform_dependent(*leaves, cpu=traced, default=deferred if plain else flat)
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 

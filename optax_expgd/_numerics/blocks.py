@@ -186,8 +186,8 @@ def uneven(like: Blocks) -> Blocks:
     """Fixed factors between 1 and 2 that follow no pattern, for breaking symmetries."""
 
     def factors(number: int, block: jax.Array) -> jax.Array:
-        # A small one is a constant, which JAX cannot batch in a branch inside `shard_map`.
-        constant = xla.at_most(block.size, FLAT) and not mesh.varying_axes(block)
+        # A small one is a constant, which JAX cannot batch in a branch on a mesh.
+        constant = xla.at_most(block.size, FLAT) and not mesh.is_set()
         phase: Any = number / 2**0.5
         for axis, size in enumerate(block.shape):
             index = np.arange(size) if constant else jax.lax.iota(block.dtype, size)
