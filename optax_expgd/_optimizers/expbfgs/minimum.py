@@ -161,6 +161,7 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
         )
         # Far away, a steep gradient is more likely a wall than the curvature here.
         root = jnp.sqrt(gone) / jnp.sqrt(jnp.where(passed, response, _TURN * slope))
+        root = jnp.where(flat & ~passed, 0, root)  # Nothing is gained by following it out there.
         further = p * jnp.where(g == 0, 2 * _TURN, jnp.clip(2 * _TURN / ratio, 2, 1e3))
         further = jnp.where(wall, 0.7 * jnp.fmin(p, gone), further)  # A basin may lie before it.
         p = jnp.where(done, jnp.where(jnp.isfinite(root), -root, 0), jnp.where(moved, further, p))
