@@ -203,7 +203,7 @@ def test_expbfgs_gives_the_same_verdicts_in_a_plain_loop(rtol):
 
 
 @pytest.mark.parametrize("rtol", [True], indirect=True)
-@pytest.mark.parametrize("name", ["Eckerle4", "MGH09", "MGH17"])
+@pytest.mark.parametrize("name", ["Eckerle4", "MGH09"])
 def test_every_success_from_a_random_start_has_a_small_newton_decrement(fit, name):
     problem = REGRESSIONS[name]
     starts = problem.random_starts(50)

@@ -136,7 +136,7 @@ def _solve(gram: jax.Array, weights: jax.Array, free: jax.Array) -> tuple[jax.Ar
     count = len(free)
     identity = jnp.eye(count, count + 1, dtype=bool)
     system = gram[:-1] + jnp.where(identity, weights[:, None], 0)
-    system = jnp.where(free[:, None] & jnp.append(free, True)[None], system, identity)
+    system = jnp.where(free[:, None] & ~jnp.pad(~free, (0, 1))[None], system, identity)
     if count > residuals.UNROLLED:
         factor = jnp.linalg.cholesky(system[:, :-1])
         return -jax.scipy.linalg.cho_solve((factor, True), system[:, -1]), jnp.diagonal(factor) ** 2

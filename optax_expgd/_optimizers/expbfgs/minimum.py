@@ -108,8 +108,13 @@ def _effects(test: Test, trial: Trial) -> Blocks:
 def begin(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
     """At rest: gives the verdict of the last test if the value has not fallen since, or tests."""
     over = d.polishing & ~(d.value < test.threshold - 4 * d.noise)
-    test = test._replace(had_effect=_effects(test, trial))
-    distance = _half_digits(d, d.inverse.main_diagonal(), trial.precision)
+    test, diagonal = test._replace(had_effect=_effects(test, trial)), d.inverse.main_diagonal()
+    # Where noise hides the margin of the test, polishing may have wandered off the tested point.
+    decrement = blocks.total(lambda g, w, h: jnp.square(g * w) * h, d.grad, d.scale, diagonal)
+    wandered = (_TURN * d.noise > d.value - test.threshold) & (test.finding == Finding.MINIMUM)
+    wandered &= decrement > trial.precision.value**0.5 * jnp.abs(d.value)
+    test = test._replace(finding=jnp.where(wandered, Finding.ROUGH, test.finding))
+    distance = _half_digits(d, diagonal, trial.precision)
     if box is not None:  # A gradient that is 0 there, though it has had an effect, is held.
         held = each(lambda g, m, on: (g == 0) & m & on, d.grad, test.had_effect, box.on(d.anchor))
         distance = each(lambda p, held: jnp.where(held, 0, p), distance, held)
@@ -245,6 +250,9 @@ def _conclude(d: Descent, test: Test, precision: Precision) -> tuple[Descent, Te
 
 def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
     """Takes in a nudge. It is tried again without unused variables, or shorter if it did harm."""
+    # The probes said nothing of a variable whose effect shows only now, so they must be repeated.
+    known = every(jnp.equal, test.had_effect, _effects(test, trial))
+    d = d._replace(polishing=d.polishing & known)
     test = test._replace(had_effect=_effects(test, trial))
     harmless = trial.finite & (trial.value - d.value <= d.value - test.threshold)
     unused = each(lambda p, m: (p > 0) & ~m, test.distance, test.had_effect)
