@@ -245,7 +245,8 @@ def test_fits_and_their_errors_on_a_mesh(x64):
 
     compiled = mapped(jax.vmap(solve), "x", out_specs="x").lower(data).compile()
     assert not re.search("all-reduce|all-gather", compiled.as_text())
-    axis_types = [AxisType.Auto] if OLD_JAX else [AxisType.Auto, AxisType.Explicit]
+    # jax 0.10 cannot lower the errors for lanes on an explicit axis.
+    axis_types = [AxisType.Auto] + [AxisType.Explicit] * (jax.__version_info__ >= (0, 11))
     for fits, errors in [
         compiled(data),
         *(r for _, r in sharded_runs(jax.vmap(solve), data, axis_types)),

@@ -181,6 +181,11 @@ def probed(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     if isinstance(d.inverse, Dense):  # The matrix holds the rows of the Hessian meanwhile.
         row = (trial.grad[0] - d.grad[0]) / jnp.sum(trial.x[0] - d.anchor[0])
         rows = jnp.where(passed[0][:, None], row[None], 0)
+        # Across a jump, a difference of gradients is no curvature.
+        slopes = jnp.abs(trial.x[0] - d.anchor[0]) * (jnp.abs(trial.grad[0]) + jnp.abs(d.grad[0]))
+        rounding = precision.value**0.5 * jnp.abs(d.value) + 100 * precision.value * d.decrease
+        jump = first & finite & (change > 2 * jnp.sum(slopes) + rounding)
+        findings = (jnp.maximum(findings[0], jnp.where(jump, Finding.ROUGH, 0)),)
         d = d._replace(inverse=Dense(jnp.where(moved[0][:, None], rows, d.inverse.matrix)))
     test = test._replace(
         distance=distance,
