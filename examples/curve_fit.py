@@ -1,4 +1,4 @@
-"""Fits NIST's Thurber data, on electrons in a semiconductor, with a confidence band."""
+"""Fits NIST's Thurber data, on electrons in a semiconductor, with intervals and a band."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import scipy.stats
 
 import report
 from nist import REGRESSIONS
-from optax_expgd import least_squares
+from optax_expgd import least_squares, profile_intervals, propagate
 
 
 def main() -> None:
@@ -14,17 +14,21 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     data = REGRESSIONS["Thurber"]
 
-    fit = least_squares(lambda b: data.model(b, data.x) - data.y, data.starts[0])
+    def residuals(b: jax.Array) -> jax.Array:
+        return data.model(b, data.x) - data.y
+
+    fit = least_squares(residuals, data.starts[0])
 
     print(fit.summary(), end="\n\n")
     columns = zip(fit.x, data.certified, fit.stderr, data.std, strict=True)
     names = "fit", "certified", "error", "certified error"
     report.table([{n: f"{v:.8g}" for n, v in zip(names, row, strict=True)} for row in columns])
 
-    # The variance of the curve is g·C·g, where g is its gradient in the parameters.
+    ends = profile_intervals(residuals, fit)
+    print(f"Profile intervals:\n{ends.summary()}\n")
+
     grid = np.linspace(data.x.min(), data.x.max(), 300)
-    curve, slopes = data.model(fit.x, grid), jax.jacfwd(data.model)(fit.x, grid)
-    error = np.sqrt(np.einsum("ti,ij,tj->t", slopes, fit.covariance, slopes))
+    curve, error = propagate(lambda b: data.model(b, grid), fit)
     band = scipy.stats.t.ppf(0.975, len(data.x) - len(fit.x)) * error
 
     figure, (whole, close) = report.panels(2)
@@ -32,10 +36,11 @@ def main() -> None:
         axis.fill_between(grid, line - band, line + band, color="C3", alpha=0.25, label="95% band")
         axis.plot(grid, line, "C3", lw=1, label="fit")
         axis.plot(data.x, y, "k.", label="data")
+    close.vlines(data.x, 0, -fit.residuals, color="k", lw=0.5)
     whole.set(
         xlabel="log of the density", ylabel="electron mobility", title="A ratio of two cubics"
     )
-    close.set(xlabel="log of the density", title="The same, less the fit")
+    close.set(xlabel="log of the density", ylabel="data less the fit", title="Residuals")
     whole.legend()
     report.save_figure(figure, output / "curve_fit.png")
 

@@ -1,6 +1,10 @@
 """Gradient descent with exponentially growing steps and restarts, for Optax."""
 
 from optax_expgd import theory
+from optax_expgd._inference.intervals import Intervals
+from optax_expgd._inference.profile import profile_intervals
+from optax_expgd._inference.propagate import propagate
+from optax_expgd._inference.uncertainty import uncertainty
 from optax_expgd._optimizers.auto import AutoExpGDState, auto_expgd
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expbfgs.transform import expbfgs
@@ -12,13 +16,13 @@ from optax_expgd._solver.least_squares import least_squares
 from optax_expgd._solver.minimize import minimize
 from optax_expgd._solver.result import Result, Status
 from optax_expgd._solver.trajectory import Trajectory, trajectory
-from optax_expgd._solver.uncertainty import uncertainty
 
 __all__ = [
     "AutoExpGDState",
     "ExpBFGSState",
     "ExpGDState",
     "Fit",
+    "Intervals",
     "MinibatchExpGDState",
     "Result",
     "Status",
@@ -30,6 +34,8 @@ __all__ = [
     "least_squares",
     "minibatch_expgd",
     "minimize",
+    "profile_intervals",
+    "propagate",
     "scale_by_expgd",
     "theory",
     "trajectory",

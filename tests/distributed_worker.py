@@ -1,5 +1,6 @@
 """One of the two processes of test_distributed.py. Saves its shards to the given file."""
 
+import functools
 import sys
 
 import jax
@@ -16,21 +17,22 @@ def loss(x):
     return jnp.sum(jnp.linspace(20, 200, 50) * (x - 1) ** 2 + jnp.cos(x)) / 2
 
 
-@jax.jit
+def end(optimizer, x0):
+    return trajectory(loss, x0, optimizer, 25, keep_iterates=False).x
+
+
+def solution(x0):
+    return minimize(loss, x0).x
+
+
 def runs(x0):
-    """For each optimizer, `x0` as one parameter array and as four starts."""
-    ends = []
-    for optimizer in [expgd(1e-3), auto_expgd()]:
+    """For each optimizer, `x0` as one parameter array and as four starts.
 
-        def end(x0, optimizer=optimizer):
-            return trajectory(loss, x0, optimizer, 25, keep_iterates=False).x
-
-        ends += [end(x0), jax.vmap(end)(x0)]
-
-    def solution(x0):
-        return minimize(loss, x0).x
-
-    return [*ends, solution(x0), jax.vmap(solution)(x0)]
+    Each is a program of its own: within one, jax 0.10 may cross the messages of unrelated loops.
+    """
+    methods = functools.partial(end, expgd(1e-3)), functools.partial(end, auto_expgd()), solution
+    forms = [form for method in methods for form in (method, jax.vmap(method))]
+    return [jax.jit(form)(x0).block_until_ready() for form in forms]
 
 
 if __name__ == "__main__":
@@ -42,5 +44,5 @@ if __name__ == "__main__":
     )
     sharding = NamedSharding(Mesh(jax.devices(), "x"), PartitionSpec("x"))
     x0 = jax.make_array_from_callback(STARTS.shape, sharding, STARTS.__getitem__)
-    np.save(sys.argv[2], [end.addressable_data(0) for end in runs(x0)])
+    np.save(sys.argv[2], [x.addressable_data(0) for x in runs(x0)])
     jax.distributed.shutdown()

@@ -11,6 +11,7 @@ from helpers import bowl
 from optax_expgd import Status, auto_expgd, expbfgs, minimize, trajectory
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "optimizer"), [(10, None), (100, None), (10, auto_expgd()), (10, optax.sgd(1e-2))]
 )

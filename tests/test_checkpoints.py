@@ -10,22 +10,28 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
+import scipy.optimize
 from flax import serialization
 
+import format3
 import optax_expgd
 from helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 from optax_expgd import (
     AutoExpGDState,
+    Fit,
     Result,
     Status,
     Trajectory,
+    Uncertainty,
     auto_expgd,
     expbfgs,
     expgd,
+    least_squares,
     minimize,
     scale_by_expgd,
     theory,
     trajectory,
+    uncertainty,
 )
 from problems import rosenbrock
 
@@ -47,6 +53,7 @@ def advance(optimizer, run, steps):
     return {"params": params, "state": state}
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_a_restored_run_continues_bit_for_bit(optimizer, tmp_path):
     go_on = jax.jit(lambda run: advance(optimizer, run, 15))
@@ -115,6 +122,7 @@ def test_a_released_result_restores_and_resumes():
         assert resumed.fun < 1e-8
 
 
+@pytest.mark.slow
 def test_a_default_result_serves_programs_written_for_auto_expgd():
     result = minimize(rosenbrock, [-0.6, 0.8], max_steps=5)
     assert " ".join(result._fields) == (
@@ -141,21 +149,27 @@ STATES_V2 = {
 }
 
 
-@pytest.fixture(scope="module")
-def runs_v2():
-    """Runs on `bowl` from 3 in every variable, the same from all three kinds of file."""
-    template = {name: minimize(bowl, jnp.zeros(n), max_steps=0) for name, n in SIZES_V2.items()}
-    for name, (optimizer, size) in STATES_V2.items():
-        template[name] = {"params": jnp.zeros(size), "state": optimizer.init(jnp.zeros(size))}
-    from_pickle = pickle.loads((FIXTURES / "runs_v2.pkl").read_bytes())["runs"]
-    from_flax = serialization.from_bytes(template, (FIXTURES / "runs_v2.msgpack").read_bytes())
+def restore(name, template):
+    """The runs in a fixture, which must be the same from all three kinds of file."""
+    from_pickle = pickle.loads((FIXTURES / f"{name}.pkl").read_bytes())["runs"]
+    from_flax = serialization.from_bytes(template, (FIXTURES / f"{name}.msgpack").read_bytes())
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-        from_orbax = checkpointer.restore(FIXTURES.resolve() / "runs_v2.orbax", template)
+        from_orbax = checkpointer.restore(FIXTURES.resolve() / f"{name}.orbax", template)
     chex.assert_trees_all_equal(from_pickle, from_flax, from_orbax)
     chex.assert_trees_all_equal_shapes_and_dtypes(from_pickle, template)
     return from_flax
 
 
+@pytest.fixture(scope="module")
+def runs_v2():
+    """Runs on `bowl` from 3 in every variable."""
+    template = {name: minimize(bowl, jnp.zeros(n), max_steps=0) for name, n in SIZES_V2.items()}
+    for name, (optimizer, size) in STATES_V2.items():
+        template[name] = {"params": jnp.zeros(size), "state": optimizer.init(jnp.zeros(size))}
+    return restore("runs_v2", template)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIZES_V2)
 def test_results_of_format_2_resume_to_the_solution(runs_v2, name):
     saved = runs_v2[name]
@@ -166,6 +180,7 @@ def test_results_of_format_2_resume_to_the_solution(runs_v2, name):
     np.testing.assert_allclose(resumed.x, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATES_V2)
 def test_states_of_format_2_resume_to_the_solution(runs_v2, name):
     saved = runs_v2[name]
@@ -173,7 +188,61 @@ def test_states_of_format_2_resume_to_the_solution(runs_v2, name):
     np.testing.assert_allclose(end, 1, rtol=1e-5)
 
 
-def test_functions_pickled_with_format_2_load():
-    saved = pickle.loads((FIXTURES / "runs_v2.pkl").read_bytes())
+@pytest.mark.parametrize("file", ["runs_v2.pkl", "runs_v3.pkl"])
+def test_pickled_functions_load(file):
+    saved = pickle.loads((FIXTURES / file).read_bytes())
     assert all(fun is getattr(optax_expgd, fun.__name__) for fun in saved["functions"])
     assert minimize(lambda x: (x - 3) ** 2, 1.0, optimizer=saved["optimizer"]).x == 2
+
+
+@pytest.fixture(scope="module")
+def runs_v3():
+    template = {}
+    for memory, size in format3.SIZES.items():
+        x = jnp.zeros(size)
+        result, state = minimize(format3.trough, x, max_steps=0), expbfgs().init(x)
+        for stage in format3.STAGES:
+            template[f"result_{memory}_{stage}"] = result
+            template[f"state_{memory}_{stage}"] = {"params": x, "state": state}
+    template |= dict.fromkeys(["result_kink", "result_plateau"], template["result_dense_finished"])
+    fit = least_squares(format3.decay, format3.START)
+    template |= dict.fromkeys(["fit", "fit_fixed", "fit_cut_short"], fit)
+    return restore("runs_v3", template | {"uncertainty": uncertainty(format3.likelihood, fit)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", format3.SIZES)
+def test_every_stage_of_format_3_resumes_to_the_minimum(runs_v3, memory):
+    go_on = jax.jit(lambda x, state: descend(format3.trough, x, expbfgs(), 500, ["value"], state))
+    for stage in format3.STAGES:
+        saved = runs_v3[f"result_{memory}_{stage}"]
+        resumed = minimize(format3.trough, saved)
+        assert resumed.success, stage
+        assert (resumed.nit > saved.nit) == (stage != "finished")
+        np.testing.assert_allclose(resumed.x, 1, rtol=1e-5, err_msg=stage)
+
+        saved = runs_v3[f"state_{memory}_{stage}"]
+        end, state = go_on(saved["params"], saved["state"])
+        assert state.solved & state.finished, stage
+        np.testing.assert_allclose(end, 1, rtol=1e-5, err_msg=stage)
+
+
+def test_reports_of_format_3_say_what_they_said(runs_v3):
+    assert (type(runs_v3["fit"]), type(runs_v3["uncertainty"])) == (Fit, Uncertainty)
+    assert "converged to a minimum" in runs_v3["result_dense_finished"].message
+    assert "kink" in runs_v3["result_kink"].message
+    assert "ran off" in runs_v3["result_plateau"].message
+    assert "floor, rate: +0.905" in runs_v3["fit"].summary()
+    assert "fixed by equal bounds" in runs_v3["fit_fixed"].summary()
+    assert "the fit failed" in runs_v3["fit_cut_short"].summary()
+    assert "floor, rate: +0.904" in runs_v3["uncertainty"].summary()
+
+
+def test_fits_of_format_3_go_on_to_the_minimum(runs_v3):
+    expected, _ = scipy.optimize.curve_fit(
+        lambda t, floor, height, rate: height * np.exp(-rate * t) + floor, format3.T, format3.Y
+    )
+    for name in ["fit", "fit_fixed", "fit_cut_short"]:
+        fit = least_squares(format3.decay, runs_v3[name])
+        assert fit.success
+        np.testing.assert_allclose(jax.tree.leaves(fit.x), expected, rtol=1e-5)

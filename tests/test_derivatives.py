@@ -44,6 +44,7 @@ def test_active_bounds_in_each_lane(x64):
     np.testing.assert_allclose(held, [[0, 1], [0, 1 / 2], [-4, 9]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_solve_inside_another(x64):
     def outer(target):
         def miss(a):
@@ -85,6 +86,7 @@ def test_a_badly_scaled_fit_matches_mpmath(x64):
     np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(0.0), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_20_000_badly_scaled_variables_need_no_matrix(x64):
     units = 10 ** np.random.default_rng(0).uniform(-3, 3, 20_000)
 
@@ -102,6 +104,7 @@ def test_20_000_badly_scaled_variables_need_no_matrix(x64):
     assert compiled.memory_analysis().temp_size_in_bytes < 100 * 8 * 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 600])
 def test_a_singular_hessian_is_nan_in_its_own_lane(x64, size):
     def solve(a, weight):
@@ -152,6 +155,7 @@ def test_a_run_cut_short_applies_the_formula_where_it_stands():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(1.0), [1, 1, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_value_needs_no_solve_and_a_plain_call_no_derivative():
     def solve(a):
         return minimize(lambda x: without_second_derivative(x, a) + x**2, 0.0)
@@ -162,13 +166,15 @@ def test_the_value_needs_no_solve_and_a_plain_call_no_derivative():
         def smooth(a):
             return minimize(lambda x: jnp.sum(jnp.cosh(x - a) + x), [0, 0])
 
-        return "eigh" in jax.jit(lambda a: fun(smooth, a)).lower(1.0).as_text(debug_info=True)
+        lowered = jax.jit(lambda a: fun(smooth, a)).lower(1.0)
+        return "hessian_solve" in lowered.as_text(debug_info=True)
 
     assert not solves(lambda solve, a: solve(a))
     assert not solves(lambda solve, a: jax.grad(lambda a: solve(a).fun)(a))
     assert solves(lambda solve, a: jax.grad(lambda a: solve(a).x[0])(a))
 
 
+@pytest.mark.slow
 def test_nan_for_x_spares_the_value_and_only_x_warns():
     def both(a):
         result = minimize(lambda x: without_second_derivative(x, a) + x**2, 0.0)
@@ -198,6 +204,7 @@ def test_nan_for_x_spares_the_value_and_only_x_warns():
             np.testing.assert_allclose([slope(3.0), jax.jit(slope)(3.0)], 3, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 600])
 def test_rank_promotion_may_be_refused(size):
     def solve(a):
@@ -212,11 +219,12 @@ def test_an_error_of_ours_is_not_taken_for_a_missing_derivative(monkeypatch):
     def broken(*args):
         raise ValueError("a fault in the solve")
 
-    monkeypatch.setattr("optax_expgd._numerics.hessian.invert", broken)
+    monkeypatch.setattr("optax_expgd._solver.solution.curvature.solve", broken)
     with pytest.raises(ValueError, match="a fault in the solve"):
         jax.grad(lambda a: minimize(lambda x: jnp.cosh(x - a * 1.234), 0.0).x)(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -259,17 +267,41 @@ def five_steps(rate, start, centre, first=5):
     return jnp.array([result.x.mean(), result.fun])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "first"), [(jax.jacfwd, 5), (jax.jacrev, 5), (jax.jacfwd, 2)])
 def test_a_run_cut_short_has_the_derivative_of_its_steps(x64, mode, first):
     def closed_form(rate, start):
         gap = (start - 1) * (1 - rate) ** 5
         return jnp.array([1 + gap, gap**2 / 2])
 
-    *found, data = mode(five_steps, (0, 1, 2))(0.1, 3.0, 1.0, first)
+    found = mode(five_steps, (0, 1))(0.1, 3.0, 1.0, first)
     np.testing.assert_allclose(found, jax.jacfwd(closed_form, (0, 1))(0.1, 3.0), rtol=1e-12)
+    *others, data = mode(five_steps, (0, 1, 2))(0.1, 3.0, 1.0, first)
     np.testing.assert_allclose(data, [1, -2 * 0.9**5], rtol=1e-12)  # Still the implicit formula.
+    np.testing.assert_array_equal(others, 0)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 2_000])
+def test_the_implicit_derivative_stands_alone_when_data_or_bounds_move(size):
+    def one_step(centre, start, rate=0.1, lower=None):
+        options = {"optimizer": optax.sgd(rate), "max_steps": 1, "bounds": (lower, None)}
+        start = jnp.full(size, start)
+        return minimize(lambda x, c: jnp.sum((x - c) ** 2), start, centre, **options).x.mean()
+
+    def ends(a):
+        closed_over = minimize(
+            lambda x: (x - a) ** 2, a + 1, optimizer=optax.sgd(0.1), max_steps=1
+        ).x
+        data, rate = one_step(a, a + 1), one_step(a, 3.0, a / 10)
+        return jnp.stack([closed_over, data, rate, one_step(0.0, a + 1, lower=a - 9)])
+
+    # The minimum follows the data one to one, and not a bound that is far away.
+    for mode in [jax.jacrev, lambda fun: jax.jit(jax.jacfwd(fun))]:
+        np.testing.assert_allclose(mode(ends)(1.0), [1, 1, 1, 0], rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_finished_run_does_not_depend_on_its_steps_at_any_size():
     def solve(rate, start, steps):
         return minimize(
@@ -295,6 +327,7 @@ def test_complex_residuals_as_the_manual_writes_them():
     np.testing.assert_allclose(jax.grad(solve)(1.0), 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_steps_with_no_derivative_spoil_only_a_run_cut_short():
     def value(start, steps):
         options = {"optimizer": optax.sgd(0.25), "tol": 1e-3, "max_steps": steps}

@@ -15,7 +15,12 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def case(page):
+    marks = [] if page.name in ["README.md", "api.md", "theory.md"] else pytest.mark.slow
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
 def test_code_prints_what_its_comments_say(page, capsys):
     code = "\n".join(blocks(page))
     exec(compile(code, page.name, "exec"), {"__name__": page.stem})

@@ -64,6 +64,7 @@ def test_the_covariance_is_that_of_curve_fit(rtol, absolute_sigma):
     np.testing.assert_allclose(fit.stderr["k"], expected[1, 1] ** 0.5, rtol=100 * rtol)
 
 
+@pytest.mark.slow
 def test_units_a_value_of_zero_and_an_exact_fit_change_nothing(errors, rtol):
     units = np.array([1e-6, 1, 1e5])
     found = errors(lambda p: POWERS @ (p / units) - 2 * T, units)
@@ -71,12 +72,14 @@ def test_units_a_value_of_zero_and_an_exact_fit_change_nothing(errors, rtol):
     np.testing.assert_allclose(found.covariance, expected, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_jacobian_is_not_squared():
     matrix = np.linspace(1, 2, 30)[:, None] ** np.arange(5)  # Its condition number is 2e4.
     fit = least_squares(lambda p: matrix @ (p - 1), np.zeros(5), absolute_sigma=True)
     np.testing.assert_allclose(fit.stderr, np.diagonal(linear_covariance(matrix)) ** 0.5, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_fixed_and_held_variables(errors, rtol):
     expected = np.diagonal(linear_covariance(POWERS[:, :2])) ** 0.5
     for upper, own, note in [(1, 0, "fixed"), (9, np.nan, "held by a bound")]:
@@ -87,6 +90,7 @@ def test_fixed_and_held_variables(errors, rtol):
         assert note in found.summary()
 
 
+@pytest.mark.slow
 def test_only_free_variables_and_real_points_count_for_the_noise(rtol):
     kept = np.arange(30) % 4 > 0
     _, (rss,), *_ = np.linalg.lstsq(POWERS[kept, :2], (Y - T**2)[kept])
@@ -96,6 +100,7 @@ def test_only_free_variables_and_real_points_count_for_the_noise(rtol):
     np.testing.assert_allclose(fit.covariance[:2, :2], expected, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 def test_undetermined_variables_leave_the_others_their_errors(errors, rtol):
     found = errors(lambda p: p[0] + p[1] * p[2] * T - Y, [1, 2, 3, 4])
     expected = linear_covariance(POWERS[:, :2])[0, 0] ** 0.5
@@ -103,6 +108,7 @@ def test_undetermined_variables_leave_the_others_their_errors(errors, rtol):
     assert found.summary().count("not determined") == 3
 
 
+@pytest.mark.slow
 def test_the_rate_of_a_term_that_has_vanished_is_undetermined(x64):
     fit = least_squares(
         lambda p: p[0] + p[1] * jnp.exp(-p[2] * T) - 5, [1, 1, 1], absolute_sigma=True
@@ -120,6 +126,7 @@ def test_a_loose_solution_beside_a_curve_of_minima_has_no_huge_errors(x64):
     np.testing.assert_allclose(found.stderr, [[np.nan, np.nan, 0.5]] * 2)
 
 
+@pytest.mark.slow
 def test_no_degrees_of_freedom():
     def line(p):
         return p[0] + p[1] * jnp.arange(2) - jnp.array([1, 3])
@@ -133,6 +140,7 @@ def test_no_degrees_of_freedom():
     )
 
 
+@pytest.mark.slow
 def test_points_that_are_no_minimum():
     def fun(p):
         return jnp.cos(p[0]) + p[1] ** 2 / 2
@@ -141,8 +149,7 @@ def test_points_that_are_no_minimum():
     found = jax.vmap(lambda x: uncertainty(fun, x))(points)
     np.testing.assert_allclose(found.stderr, [[1, 1]] + [[np.nan] * 2] * 3, rtol=1e-5)
     assert "no minimum" in uncertainty(fun, points[1]).summary()
-    with pytest.raises(ValueError, match="batch"):
-        found.summary()
+    assert "4 points: 3 without, 1 with errors" in found.summary()
     for bounds in [(4, None), (np.array([0, -1]), None)]:  # Outside; and on one that does not hold.
         assert np.isnan(uncertainty(fun, [np.pi, -1], bounds=bounds).stderr).all()
     failed = uncertainty(fun, minimize(fun, [np.pi, 1e-3], max_steps=0))
@@ -177,6 +184,7 @@ def test_agrees_with_hesse(x64):
     np.testing.assert_allclose(found.covariance / scale, minuit.covariance / scale, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_one_standard_error_covers_the_truth_in_68_percent(errors):
     truth = np.array([3, 0.7])
     data = truth[0] * np.exp(-truth[1] * T) + 0.05 * np.random.default_rng(0).normal(
@@ -190,18 +198,24 @@ def test_one_standard_error_covers_the_truth_in_68_percent(errors):
     np.testing.assert_allclose(np.mean(abs(found.x - truth) <= found.stderr, 0), 0.6827, atol=0.014)
 
 
+@pytest.mark.slow
 def test_unused_errors_cost_nothing(errors):
-    def factorizes(field):
+    def computes_errors(field):
         solve = jax.jit(lambda x0: getattr(errors(parabola, x0), field))
-        return "lapack" in solve.lower(np.ones(3)).compile().as_text()
+        return "standard_errors" in solve.lower(np.ones(3)).compile().as_text()
 
-    assert factorizes("stderr")
-    assert not factorizes("x")
+    assert computes_errors("stderr")
+    assert not computes_errors("x")
 
 
 def test_no_second_derivative_is_nan_with_a_warning():
     with pytest.warns(RuntimeWarning, match="no second derivative"):
         assert np.isnan(uncertainty(without_second_derivative, 2.0, 2.0).stderr)
+
+
+def test_too_many_variables_for_a_hessian():
+    with pytest.raises(ValueError, match="32,766 variables, but `x` has 50,000"):
+        uncertainty(lambda x: x @ x, np.zeros(50_000))
 
 
 def test_the_summary():
@@ -212,7 +226,8 @@ def test_the_summary():
     words = fit.summary().split()
     rows = [words[words.index(name) + 1 :][:2] for name in ["slope[0]", "offset"]]
     expected = np.c_[[slope, offset], np.diagonal(covariance) ** 0.5]
-    np.testing.assert_allclose(np.array(rows, float), expected, rtol=5e-3)
+    places = [1 - int(np.floor(np.log10(error))) for error in expected[:, 1]]
+    assert rows == [[f"{v:.{n}f}" for v in row] for row, n in zip(expected, places, strict=True)]
     correlation = covariance[0, 1] / np.prod(expected[:, 1])
     assert f"offset, slope[0]: {correlation:+.3f}" in fit.summary()
 

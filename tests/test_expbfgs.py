@@ -52,6 +52,7 @@ def test_steps_to_nan_are_undone_and_the_end_is_for_ever():
     np.testing.assert_allclose(run.x, [1, 1 / 2, 1 / 3], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_tree_of_mixed_leaves():
     start = {"big": jnp.zeros((50, 100)), "z": jnp.full(40, 2j), "a": jnp.array(3.0), "no": None}
     end, state = descend(bowl, start, expbfgs(memory=4), 200, ["value", "grad"])

@@ -21,6 +21,7 @@ def assert_solves(result, expected, rtol):
     np.testing.assert_allclose(result.x, expected, rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_nist(x64, name):
     fit = REGRESSIONS[name]
@@ -31,6 +32,7 @@ def test_nist(x64, name):
         np.testing.assert_allclose(result.fun, fit.rss, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Misra1a", "Rat42"])
 def test_units_change_neither_the_verdict_nor_the_accuracy(rtol, name):
     fit = REGRESSIONS[name]
@@ -49,6 +51,7 @@ def test_units_change_neither_the_verdict_nor_the_accuracy(rtol, name):
     holds()
 
 
+@pytest.mark.slow
 def test_a_tiny_function(rtol):
     def fun(x):
         return 1e-12 * jnp.sum((x - 3) ** 4 + (x - 3) ** 2)
@@ -70,6 +73,7 @@ def test_a_narrow_peak_far_from_zero(rtol):
     assert_solves(result, expected, rtol)
 
 
+@pytest.mark.slow
 def test_logistic_regression_on_raw_features(rtol):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(2_000, 4)) * [1, 10, 50, 0.1]
@@ -85,6 +89,7 @@ def test_logistic_regression_on_raw_features(rtol):
     assert result.nit < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 100])
 def test_starts_whose_size_misleads(rtol, size):
     rng = np.random.default_rng(0)
@@ -98,6 +103,7 @@ def test_starts_whose_size_misleads(rtol, size):
         assert_solves(minimize(fun, start), 2, rtol)
 
 
+@pytest.mark.slow
 def test_a_random_start_costs_about_as_much_as_zeros():
     fit = models.logistic()
     zeros, random = (
@@ -105,6 +111,29 @@ def test_a_random_start_costs_about_as_much_as_zeros():
     )
     assert random.success
     assert random.nit < 1.5 * zeros.nit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [150, 1_000])
+def test_the_learned_units_do_not_drift_on_a_chain(rtol, size):
+    values = []
+
+    def recorded(x):
+        values.append(scipy.optimize.rosen(x))
+        return values[-1], scipy.optimize.rosen_der(x)
+
+    scipy.optimize.minimize(recorded, np.zeros(size), jac=True, method="L-BFGS-B")
+    needed = np.flatnonzero(np.array(values) < 1e-6)[0]
+    assert minimize(valley, np.zeros(size), max_steps=int(1.15 * needed)).fun < 1e-6
+
+
+@pytest.mark.slow
+def test_many_variables_still_learn_their_units(rtol):
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, 200)
+    features = np.random.default_rng(1).normal(size=(800, 200))
+    result = minimize(lambda x: jnp.mean((features @ (x / units - 1)) ** 2), np.zeros(200))
+    assert_solves(result, units, rtol)
+    assert result.nit < 1_000  # L-BFGS-B does not get there in 30,000.
 
 
 def test_an_offset_that_hides_every_change_of_the_value():
@@ -135,6 +164,7 @@ def test_a_plateau_is_left_or_reported():
     assert lost.status == Status.STALLED
 
 
+@pytest.mark.slow
 def test_a_stall_is_noticed_in_tens_of_steps(rtol):
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, 20) * x)

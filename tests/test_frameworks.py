@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
+import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
 
@@ -70,6 +71,7 @@ def test_equinox_with_none_leaves(optimizer):
     assert error(jax.vmap(model)(INPUTS)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_whole_equinox_model_goes_in_and_comes_out():
     key = jax.random.key(1)
     start = {"model": eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, key=key), "key": key, "on": True, "id": "a"}

@@ -8,6 +8,8 @@ import pytest
 
 from optax_expgd import minimize
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("kind", ["one kernel", "in turn", "shared matrix"])
 def test_nested_lanes_match_least_squares(x64, kind):

@@ -28,6 +28,7 @@ def by_scipy(fun, x0, **options):
         return scipy.optimize.least_squares(fun, x0, jax.jacfwd(fun), **tight, **options).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGRESSIONS)
 def test_nist(x64, name):
     problem = REGRESSIONS[name]
@@ -59,6 +60,7 @@ def test_units_change_nothing(rtol):
     holds()
 
 
+@pytest.mark.slow
 def test_every_curve_of_a_batch_is_solved_in_a_few_steps(x64):
     curve = CURVES["two peaks"]
     data = curve.data(300)
@@ -86,6 +88,7 @@ def test_trees_complex_residuals_and_aux():
     assert "z.imag" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_whole_model(x64):
     inputs = np.random.default_rng(0).normal(size=(60, 20))
     targets = np.random.default_rng(1).normal(size=(60, 1))
@@ -97,6 +100,7 @@ def test_a_whole_model(x64):
     assert "weight[0, 19]" in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [6, 30])
 def test_bounds_match_an_active_set_method(x64, size):
     rng = np.random.default_rng(0)
@@ -117,6 +121,7 @@ def test_bounds_match_an_active_set_method(x64, size):
     np.testing.assert_array_equal(np.isnan(fit.stderr), expected.active_mask != 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 40])
 def test_fewer_residuals_than_variables(rtol, size):
     fit = least_squares(lambda x: jnp.array([x @ x - 4, x[0] - 1]), np.full(size, 3))
@@ -125,6 +130,7 @@ def test_fewer_residuals_than_variables(rtol, size):
     assert np.isnan(fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_a_minimum_where_the_jacobian_is_singular(rtol):
     def freudenstein_roth(p):
         x, y = p
@@ -148,6 +154,7 @@ def test_a_step_to_nan_is_undone():
     np.testing.assert_allclose(fit.x, np.exp(-9), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bad_lanes_fail_alone():
     data, lower = np.tile(Y, (3, 1)), np.array([0, 0, 99])
     data[1, 3] = np.nan
@@ -179,6 +186,7 @@ def test_a_tolerance_is_met_or_reported(x64):
     assert "`tol`" in strict.message
 
 
+@pytest.mark.slow
 def test_derivatives_use_the_true_hessian(x64):
     def solve(a):  # The cost is stationary where 2x³ + (1 - 2a)x = 3, and its residuals are large.
         fit = least_squares(lambda x: jnp.array([x**2 - a, x - 3]), 2.0)
@@ -195,6 +203,7 @@ def test_the_errors_have_no_derivative_and_say_so():
         assert np.isnan(jax.grad(lambda y: least_squares(decay, [1, 1], y).stderr[0])(Y)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
 def test_an_ode_with_either_derivative_alone(x64, adjoint):
     y = Y.copy()  # See `hard_fits.integrate`.
@@ -208,6 +217,7 @@ def test_an_ode_with_either_derivative_alone(x64, adjoint):
     np.testing.assert_allclose(fit.covariance, exact.covariance, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_grows_linearly_also_with_only_a_custom_vjp():
     @jax.custom_vjp
     def exp(x):
@@ -226,6 +236,33 @@ def test_memory_grows_linearly_also_with_only_a_custom_vjp():
         np.testing.assert_allclose(fit.x, [3, 0.7], rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "together", "vmap_method"),
+    [(30, False, "sequential"), (30, True, None), (2, True, "sequential"), (2, False, None)],
+)
+def test_a_jvp_that_is_a_callback(size, together, vmap_method):
+    def outside(fun, like, *args):
+        return jax.pure_callback(fun, like, *args, vmap_method=vmap_method)
+
+    @jax.custom_jvp
+    def sin(x):
+        return outside(np.sin, x, x)
+
+    @sin.defjvp
+    def _(x, change):
+        if together:
+            return outside(lambda x, t: (np.sin(x), np.cos(x) * t), (*x, *x), *x, *change)
+        return sin(*x), outside(lambda x, t: np.cos(x) * t, *x, *x, *change)
+
+    k = np.arange(1.0, 4)
+    fit = least_squares(lambda x: sin(k * x.mean()) - np.sin(k * 0.1), np.zeros(size))
+    assert fit.success
+    assert fit.covariance is not None
+    np.testing.assert_allclose(fit.x.mean(), 0.1, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_large_jacobian_is_not_formed():
     target = np.linspace(1, 2, 5_000)
     fit = least_squares(lambda x: x**3 - target, np.ones(5_000))
@@ -244,6 +281,7 @@ def test_new_data_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_progress(capsys):
     assert jax.vmap(lambda y: least_squares(decay, [1, 1], y, progress=True))(Y[None]).success
     jax.effects_barrier()
@@ -271,4 +309,4 @@ def test_a_scalar_loss_is_not_squared_silently():
 )
 def test_bad_input_is_named(change, error, name):
     with pytest.raises(error, match=name):
-        least_squares(**{"fun": decay, "x0": [1, 1], **change})
+        least_squares(**{"fun": lambda p: p - 2, "x0": [1, 1], **change})

@@ -26,6 +26,7 @@ def noise(count):
     return np.random.default_rng(0).normal(size=count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "batch"), [(training_tasks.friedman, 32), (training_tasks.wine, 256)]
 )
@@ -38,6 +39,7 @@ def test_any_small_rate_does_about_as_well_as_the_best(task, batch):
     assert np.exp(np.log(ratios).mean()) < 1.2
 
 
+@pytest.mark.slow
 def test_in_pipelines():
     def scheduled(rate, steps):
         adamw = optax.adamw(optax.cosine_decay_schedule(rate, steps), weight_decay=1e-4)

@@ -41,6 +41,7 @@ def test_a_float32_fit_with_a_large_residual_succeeds():
     np.testing.assert_allclose(result.fun, np.linalg.lstsq(features, targets)[1][0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wide", "error"), [(False, 1e-2), (True, 1e-7)])
 def test_the_default_tolerance_follows_the_scale(wide, error):
     jax.config.update("jax_enable_x64", wide)
@@ -63,6 +64,7 @@ def test_a_huge_first_gradient_buys_nothing():
         assert abs(result.x - 1) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -137,6 +139,7 @@ def test_a_diverging_optimizer_loses_nothing():
     assert_consistent(result, rosenbrock)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, auto_expgd(), optax.MultiSteps(expbfgs(), 1)])
 def test_steps_out_of_the_domain_are_retried(optimizer):
     seen = []
@@ -184,9 +187,10 @@ def test_a_resumed_run_of_another_optimizer_equals_an_unbroken_one(x64):
         minimize(rosenbrock, part, optimizer=optax.adam(0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "tol"), [(3, None), (3, 0.0), (70, None)])
 def test_one_step_at_a_time_equals_an_unbroken_run(rtol, size, tol):
-    def fun(x):  # The small first entry makes the run probe and restart on its way.
+    def fun(x):  # The small first entry makes the run rest and restart on its way.
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, size) * x) + (x[0] - x[1]) ** 2
 
     x0 = np.r_[1e-20, np.ones(size - 1)]
@@ -198,6 +202,7 @@ def test_one_step_at_a_time_equals_an_unbroken_run(rtol, size, tol):
     chex.assert_trees_all_equal(part, whole)
 
 
+@pytest.mark.slow
 def test_a_result_resumes_on_new_data_or_with_a_tighter_tolerance(x64):
     def fun(x, centre):
         return jnp.sum(jnp.cosh(x - centre) * jnp.arange(1, 4))
@@ -210,6 +215,7 @@ def test_a_result_resumes_on_new_data_or_with_a_tighter_tolerance(x64):
     assert minimize(fun, moved, 5.0, tol=1e-14).success
 
 
+@pytest.mark.slow
 def test_the_default_needs_a_bounded_amount_of_extra_memory():
     def peak(size):
         solve = jax.jit(lambda x0: minimize(lambda x: jnp.cos(x).sum(), x0))
@@ -220,6 +226,7 @@ def test_the_default_needs_a_bounded_amount_of_extra_memory():
         assert peak(size) <= 9 * 4 * size + 2**30  # `auto_expgd` needs eight copies.
 
 
+@pytest.mark.slow
 def test_strict_promotion():
     def solve(centre, optimizer):
         def fun(x):

@@ -49,6 +49,7 @@ def test_updates_keep_their_dtype_and_the_state_its_type(optimizer, wide):
             assert signature(after) == signature(before)
 
 
+@pytest.mark.slow
 @full_batch_optimizers
 @pytest.mark.parametrize(
     "dtypes",
@@ -70,6 +71,7 @@ def test_converges_in_every_dtype(optimizer, dtypes):
     assert max(float(abs(leaf - 1).max()) for leaf in end) <= 10 * coarsest
 
 
+@pytest.mark.slow
 @every_optimizer
 @pytest.mark.parametrize("params", [{}, None, np.zeros((0, 3)), (np.zeros(0), np.ones(2))])
 def test_empty_trees_and_leaves(optimizer, params):
@@ -153,6 +155,7 @@ def test_an_unrolled_run_has_the_right_derivatives(x64, start):
     np.testing.assert_allclose(ours, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_derivatives_of_a_history_are_finite_at_a_zero_gradient(optimizer):
     def total(x0):
@@ -176,6 +179,7 @@ def test_no_temporary_the_size_of_the_parameters(optimizer):
     assert all(leaf.shape == () for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_steps_outside_jit_pass_the_debugging_modes_and_compile_once(optimizer):
     x = start = {

@@ -33,6 +33,16 @@ def legs(optimizer, steps, extras):
     return run
 
 
+def assert_the_same_steps(run, optimizer, extras):
+    """Compares the first leg of a run with ten steps of the bare `optimizer`.
+
+    They are two programs, which a compiler may round differently, and ten steps of BFGS magnify
+    that ten-thousandfold. So this is for float64, where only the float32 sum of `MultiSteps` shows.
+    """
+    expected, _ = descend(bowl, start(), optimizer, 10, extras)
+    chex.assert_trees_all_close(run(1)[0], expected, rtol=1e-7)
+
+
 def test_clipping_blinds_the_rule_unless_it_sees_the_raw_gradient(x64):
     def final(optimizer, extras=()):
         return rosenbrock(descend(rosenbrock, np.array([1.0, 0.0]), optimizer, 1_000, extras)[0])
@@ -91,9 +101,9 @@ def test_with_expgd_hands_on_extra_arguments():
 )
 def test_inject_hyperparams(factory, options):
     run = legs(optax.inject_hyperparams(factory)(**options), 10, EXTRAS)
-    expected, _ = descend(bowl, start(), factory(**options), 10, EXTRAS)
-    chex.assert_trees_all_close(run(1)[0], expected, rtol=1e-5)
     assert bowl(run(100)[0]) < 1e-9
+    jax.config.update("jax_enable_x64", True)
+    assert_the_same_steps(run, factory(**options), EXTRAS)
 
 
 def test_an_injected_rate_can_be_changed():
@@ -105,9 +115,9 @@ def test_an_injected_rate_can_be_changed():
 @full_batch_optimizers
 def test_multi_steps(optimizer):
     run = legs(optax.MultiSteps(optimizer, 3), 30, ["value"])
-    expected, _ = descend(bowl, start(), optimizer, 10, ["value"])
-    chex.assert_trees_all_close(run(1)[0], expected, rtol=1e-4)
     assert bowl(run(100)[0]) < 1e-9
+    jax.config.update("jax_enable_x64", True)
+    assert_the_same_steps(run, optimizer, ["value"])
 
 
 @both_optimizers

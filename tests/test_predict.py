@@ -9,6 +9,7 @@ from optax_expgd import expgd, minimize, theory, trajectory
 from problems import quadratic, rosenbrock
 
 
+@pytest.mark.slow
 def test_a_logistic_regression_runs_as_predicted(x64):
     fit = models.logistic()
     solution = minimize(fit.loss, np.zeros(fit.size), fit.args, tol=1e-14).x
@@ -42,6 +43,7 @@ def test_a_logistic_regression_runs_as_predicted(x64):
     assert "steps per digit" in prediction.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_a_large_problem_needs_no_dense_hessian(scale):
     eigenvalues = scale * np.linspace(1, 50, 100_000)  # Its Hessian would fill 40 GB.

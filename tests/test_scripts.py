@@ -11,7 +11,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = [path for path in sorted(EXAMPLES.rglob("*.py")) if "__main__" in path.read_text("utf-8")]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def case(script):
+    marks = [] if script.stem == "rosenbrock" else pytest.mark.slow  # The README runs that one.
+    return pytest.param(script, id=script.stem, marks=marks)
+
+
+@pytest.mark.parametrize("script", list(map(case, SCRIPTS)))
 def test_script(script, tmp_path, monkeypatch, capsys):
     source = script.read_text("utf-8")
     quick = ["--quick"] * ("quick=True" in source)

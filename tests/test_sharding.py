@@ -21,6 +21,8 @@ from helpers import (
 from optax_expgd import expbfgs, expgd, least_squares, minimize, trajectory, uncertainty
 from problems import circle, himmelblau
 
+pytestmark = pytest.mark.slow
+
 WEIGHTS = np.linspace(20, 200, 128).reshape(16, 8)
 
 
@@ -232,6 +234,19 @@ def test_parameters_split_by_shard_map_are_refused():
         mapped(solve, "x", out_specs="x")(np.ones(8))
 
 
+@pytest.mark.skipif(OLD_JAX, reason="It leaves constants off an explicit axis")
+def test_the_errors_of_many_variables_on_an_explicit_axis():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(40, 14)), rng.normal(size=(8, 40))
+
+    def solve(y):
+        return least_squares(lambda p: matrix @ p - y, np.zeros(14), absolute_sigma=True).stderr
+
+    ((_, errors),) = sharded_runs(jax.vmap(solve), data, [AxisType.Explicit])
+    expected = np.diagonal(np.linalg.inv(matrix.T @ matrix)) ** 0.5
+    np.testing.assert_allclose(errors, np.tile(expected, (8, 1)), rtol=1e-4)
+
+
 def test_fits_and_their_errors_on_a_mesh(x64):
     t, rng = np.linspace(0, 1, 16), np.random.default_rng(0)
     data = rng.normal(size=(16, 16))
@@ -245,8 +260,7 @@ def test_fits_and_their_errors_on_a_mesh(x64):
 
     compiled = mapped(jax.vmap(solve), "x", out_specs="x").lower(data).compile()
     assert not re.search("all-reduce|all-gather", compiled.as_text())
-    # jax 0.10 cannot lower the errors for lanes on an explicit axis.
-    axis_types = [AxisType.Auto] + [AxisType.Explicit] * (jax.__version_info__ >= (0, 11))
+    axis_types = [AxisType.Auto] + [AxisType.Explicit] * (not OLD_JAX)
     for fits, errors in [
         compiled(data),
         *(r for _, r in sharded_runs(jax.vmap(solve), data, axis_types)),

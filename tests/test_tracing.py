@@ -1,5 +1,6 @@
 """Every call sees the function as it is now, and an unchanged program is not compiled again."""
 
+import functools
 import gc
 import types
 import weakref
@@ -10,8 +11,10 @@ import numpy as np
 import pytest
 
 from helpers import compilations
-from optax_expgd import expbfgs, expgd, minimize, theory, trajectory, uncertainty
+from optax_expgd import expbfgs, expgd, least_squares, minimize, theory, trajectory, uncertainty
 from optax_expgd._inputs import cache
+
+pytestmark = pytest.mark.slow
 
 STEP = expgd(0.5)
 READERS = {
@@ -145,6 +148,81 @@ def test_an_eager_derivative_compiles_once():
     slope(1.0)
     with compilations() as compiled:
         slope(2.0)
+    assert not compiled
+
+
+def smoothed(a):
+    """The minimum is at a, where the loss is log 2 + a²."""
+
+    def fun(x, a):
+        return jnp.logaddexp(x - a, a - x) + a**2, jax.nn.relu(x)
+
+    result = minimize(fun, 0.0, a, has_aux=True)
+    return result.x + result.fun + result.aux
+
+
+def fitted(a):
+    return least_squares(lambda x: jnp.logaddexp(x, 0) - jnp.logaddexp(a, 0), [0]).x[0]
+
+
+def stepped(a):
+    return trajectory(lambda x: jnp.logaddexp(x, -x) - a * x, 0.0, STEP, 1).x
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (jax.vmap(jax.grad(smoothed)), lambda a: 2 + 2 * a),
+        (jax.grad(lambda a: jax.vmap(smoothed)(a).sum()), lambda a: 2 + 2 * a),
+        (jax.vmap(jax.hessian(smoothed)), lambda a: 2),
+        (jax.vmap(jax.grad(fitted)), lambda a: 1),
+        (jax.vmap(jax.grad(stepped)), lambda a: 0.5),
+    ],
+    ids=["vmap of grad", "grad of vmap", "hessian", "least_squares", "trajectory"],
+)
+def test_eager_transformations_of_a_custom_rule_compile_once(fun, expected):
+    first, second = jnp.array([1.0, 2]), jnp.array([3.0, 0.5])
+    fun(first)
+    with compilations() as compiled:
+        found = fun(second)
+    assert not compiled
+    np.testing.assert_allclose(found, expected(second), rtol=1e-4)
+
+
+def test_no_cache_serves_a_changed_rule_under_vmap():
+    def solve(t, *rule):
+        return minimize(lambda x, t: (x - scaled_identity(*rule)(t)) ** 2, 0.0, (t,)).x
+
+    for sign in [1.0, -1.0]:
+        slopes = jax.vmap(lambda t, sign=sign: jax.grad(solve)(t, sign))(jnp.ones(2))
+        bends = jax.vmap(lambda t, sign=sign: jax.hessian(solve)(t, 1.0, sign))(jnp.ones(2))
+        np.testing.assert_allclose([slopes, bends], sign, rtol=1e-5)
+
+
+@pytest.mark.parametrize("flag", ["jax_custom_vjp3", "jax_custom_jvp3"])
+def test_the_coming_forms_of_custom_rules(flag, request):
+    if flag not in jax.config.values:
+        pytest.skip(f"This release of JAX has no {flag}.")
+    request.addfinalizer(functools.partial(jax.config.update, flag, jax.config.values[flag]))
+    jax.config.update(flag, True)
+    t = np.linspace(0, 1, 9)
+
+    def fit(claimed):
+        @jax.custom_vjp
+        def backward(x):
+            return x
+
+        backward.defvjp(lambda x: (x, None), lambda _, weight: (claimed * weight,))
+        identity = backward if "vjp" in flag else scaled_identity(claimed)
+        return least_squares(lambda p: identity(p) * t - 2 * t, 1.0, absolute_sigma=True)
+
+    for claimed in [1.0, 1.25]:
+        found = fit(claimed)
+        assert found.success
+        expected = 2, 1 / (claimed * np.linalg.norm(t))
+        np.testing.assert_allclose([found.x, found.stderr], expected, rtol=1e-5)
+    with compilations() as compiled:
+        fit(1.0)
     assert not compiled
 
 

@@ -51,6 +51,7 @@ def record(x0, progress):
     return trajectory(rosenbrock, x0, expgd(1e-3), 20, progress=progress).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [solve, record])
 @pytest.mark.parametrize("lanes", [False, True])
 def test_one_progress_bar_for_each_call(run, lanes, capfd):

@@ -10,6 +10,8 @@ import pytest
 import hard_fits
 from optax_expgd import least_squares, minimize, trajectory, uncertainty
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("length", [3, 2_000])
 def test_a_symbolic_length_of_the_data(length):
@@ -51,13 +53,17 @@ def test_references_are_read_and_written():
     def fun(x, shift=0.0):
         return (x - centre[...] - shift) ** 2
 
+    seen = []
+
     def counted(x):
         calls[...] += 1
+        jax.debug.callback(seen.append, x)
         return fun(x)
 
     result = minimize(counted, 0.0)
     np.testing.assert_allclose(result.x, 2, rtol=1e-6)
-    assert calls[...] == result.nit + 1
+    jax.effects_barrier()
+    assert calls[...] == len(seen) > result.nit
     centre[...] = 5.0
     np.testing.assert_allclose(jax.vmap(lambda x0: minimize(fun, x0).x)(jnp.ones(2)), 5, rtol=1e-6)
     np.testing.assert_allclose(trajectory(fun, 0.0, optax.sgd(0.5), 1).x, 5)

@@ -18,7 +18,7 @@ from model_problems import local_level
 from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, expbfgs, least_squares, minimize
 
-pytestmark = pytest.mark.usefixtures("rtol")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("rtol")]
 
 
 @pytest.fixture(params=["minimize", "least_squares"])
@@ -62,6 +62,11 @@ def test_a_saddle_among_many_variables_is_left(rtol):
     result = minimize(lambda p: jnp.sum((jnp.outer(p[:50], p[50:]) - matrix) ** 2), np.zeros(90))
     assert result.success
     np.testing.assert_allclose(np.outer(result.x[:50], result.x[50:]), matrix, rtol=rtol)
+
+
+def test_an_inflection_is_no_minimum():
+    starts = np.array([[0, 1], [1, 1], [0.3, -2], [0, 0]])
+    assert not lanes(lambda x0: minimize(lambda p: p[0] ** 3 + p[1] ** 2, x0), starts).success.any()
 
 
 def test_a_symmetric_start_is_no_trap(fit, rtol):

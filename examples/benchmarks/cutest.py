@@ -28,8 +28,10 @@ UNBOUNDED = BOUNDED | {
 }
 
 
-def run(case: cutest_problems.Case, method: solvers.Method) -> dict[str, Any]:
-    target = case.f_best + 1e-6 * (case.f_start - case.f_best)
+def run(
+    case: cutest_problems.Case, method: solvers.Method, gap: float = 1e-6, budget: int = BUDGET
+) -> dict[str, Any]:
+    target = case.f_best + gap * (case.f_start - case.f_best)
 
     @jax.jit
     def value_and_grad(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -55,9 +57,9 @@ def run(case: cutest_problems.Case, method: solvers.Method) -> dict[str, Any]:
         options["bounds"] = case.bounds if method.traceable else np.transpose(case.bounds)
     with np.errstate(all="ignore"):
         objective = fun if method.traceable else value_and_grad
-        x, count = method.solve(objective, jnp.asarray(case.x0), 0.0, BUDGET, **options)
+        x, count = method.solve(objective, jnp.asarray(case.x0), 0.0, budget, **options)
     value = float(value_and_grad(x)[0])
-    needed = int(count) if value <= target and count <= BUDGET else None
+    needed = int(count) if value <= target and count <= budget else None
     local = bool(options) and value < case.f_start and slope(x) <= 1e-6 * slope(case.x0)
     above = not value <= case.f_start + 1e-12 * abs(case.f_start)
     return {"evaluations": needed, "solved": int(bool(needed) or local), "above": int(above)}

@@ -41,7 +41,7 @@ def _export(kind: str, names: list[str], cache: Path) -> None:
         else:
             fun = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
         np.save(cache / f"{name}.npy", x0)
-        if getattr(problem, "bounds", None) is not None:
+        if kind != "cutest" and getattr(problem, "bounds", None) is not None:  # Some are infinite.
             sides = [np.broadcast_to(side, x0.shape) for side in problem.bounds]
             np.save(cache / f"{name}.bounds.npy", np.array(sides, float))
         (cache / f"{name}.bin").write_bytes(jax.export.export(fun)(x0).serialize())

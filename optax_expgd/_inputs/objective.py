@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import cache, checks
+from optax_expgd._inputs import cache, checks, data, rules
 from optax_expgd._inputs.program import Closure, Program
+from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
 from optax_expgd._jax import jaxprs, mesh, tangents
 from optax_expgd._numerics import blocks, jacobian, trees
@@ -19,18 +20,13 @@ from optax_expgd._numerics.blocks import Blocks, Layout
 
 Function = Callable[..., Any]
 
-# What JAX and its libraries raise for a derivative that does not exist. Catch these only around
-# a derivative of the user's own code.
-NO_DERIVATIVE = ValueError, TypeError, RuntimeError
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """`fun(x, *args)`. Its leaves are the numbers in `args` and the arrays that it closes over.
 
-    A custom derivative rule is Python code, so only a trace of a derivative shows what it does.
-    The loops use those traces, which take `function.data` as their first argument.
+    The loops use traces of its derivatives, which take `function.data` as their first argument.
     """
 
     function: Closure
@@ -68,51 +64,44 @@ class Objective:
         """The value, for a line search to differentiate."""
         return (_value if self.function.program.has_custom_rules else Objective.value)(self, x)
 
-    def derivative(self, order: int, x: Any, moving: Any = ()) -> Closure | Exception:
-        """A trace of the first or second derivative, in `x` and the given leaves; or why not."""
-
-        def below(objective: Objective, x: Any) -> Any:
-            if order == 1:
-                return objective.value(x)
-            return objective.gradient(objective.function.data, x, objective.args)[1]
-
-        def pull_back(objective: Objective, x: Any) -> Any:
-            own = len(jax.tree.leaves(objective))
-            variables = range(own, own + len(jax.tree.leaves(x)))
-            indices = [*(index for index in moving if index < own), *variables]
-            out, back = jax.vjp(*tangents.restrict(below, (objective, x), indices))
-            return back(out)
-
+    def second_derivative(self, x: chex.ArrayTree, moving: Any = ()) -> Closure | Exception:
+        """A trace of the gradient's derivative in `x` and the given leaves, or why it has none."""
         try:
-            return Closure.trace(pull_back, self, x)
+            return Closure.trace(rules.pulled_back(_slope, moving), self, x)
         except NO_DERIVATIVE as error:
             return error
 
+    def without_hessian(self, x: chex.ArrayTree, moving: Any = ()) -> Exception | None:
+        second = self.second_derivative(x, moving)
+        return second if isinstance(second, Exception) else None
+
     def rules(self, order: int, x: Any, moving: Any = ()) -> Hashable:
-        """Tells equal objectives apart whose derivatives of this order differ."""
-        if not (self.function if order == 1 else self.gradient).program.has_custom_rules:
+        """Tells equal objectives apart whose first or second derivatives differ."""
+        closure, fun = (self.function, Objective.value) if order == 1 else (self.gradient, _slope)
+        if not closure.program.has_custom_rules:
             return ()
-        traced = self.derivative(order, x, moving)
-        if isinstance(traced, Exception):
-            return str(traced)
-
-        def content(leaf: Any) -> Any:
-            known = trees.is_numeric(leaf) and not checks.is_traced(leaf)
-            return np.asarray(leaf) if known else leaf
-
-        return traced.program, jaxprs.fingerprint(list(map(content, traced.data)))
+        return rules.fingerprint(fun, 1, moving, self, x)
 
     def key(self, *inputs: Any, order: int = 0, moving: Any = ()) -> Hashable | None:
         """The key in `cache` for a function of this objective, `x` and other inputs.
 
-        `order` is that of the derivative that it takes itself. If the inputs are traced, the
-        caller may go on to any order, and no key would be safe.
+        `order` is that of the derivative that it takes itself, and the transformations around it
+        may take more. Under `jit` there is no telling how many, so no key would be safe.
         """
         if not self.function.program.has_custom_rules:
             return ()
-        if checks.is_traced(self, inputs):
+        pending = tangents.pending((self, inputs))
+        if pending is None:
             return None
-        return self.rules(order, inputs[0], moving) if order else ()
+        if not pending:
+            return self.rules(order, inputs[0], moving) if order else ()
+        moving, depth = sorted(set(moving).union(*pending)), len(pending) + (order > 0)
+        funs = Objective.value_and_aux, Objective.evaluate
+        return tuple(rules.fingerprint(fun, depth, moving, self, inputs[0]) for fun in funs)
+
+
+def _slope(objective: Objective, x: chex.ArrayTree) -> chex.ArrayTree:
+    return objective.gradient(objective.function.data, x, objective.args)[1]
 
 
 @jax.custom_jvp
@@ -150,13 +139,13 @@ def _is_pair(out: Any) -> bool:
 
 
 def bind(
-    fun: Function, frame: Frame, args: Any, has_aux: bool, read: Function = scalar
+    fun: Function, frame: Frame, args: tuple[Any, ...], has_aux: bool, read: Function = scalar
 ) -> tuple[Function, list[Any]]:
     """`fun` as a function of the variables and of the numbers in `args`; and those numbers."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
     has_aux = checks.flag("has_aux", has_aux)
-    leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    leaves, treedef = jax.tree.flatten(args)
     traced = [trees.is_numeric(leaf) and not isinstance(leaf, bool) for leaf in leaves]
 
     def call(x: chex.ArrayTree, numbers: list[Any]) -> tuple[jax.Array, Any]:
@@ -185,8 +174,8 @@ def derive(
 @functools.lru_cache(cache.SIZE)
 @trees.mixing_dtypes
 def _derive(how: Function, program: Program, treedef: Any, types: Any, others: Any) -> Closure:
-    def derived(data: Any, *inputs: Any) -> Any:
-        return how(Closure(program, data), *inputs)
+    def derived(closed: Any, *inputs: Any) -> Any:
+        return how(Closure(program, closed), *inputs)
 
     return Closure.trace(derived, *treedef.unflatten(types), *others)
 
@@ -201,13 +190,12 @@ def works_forward(call: Function, x: Any, numbers: Any) -> bool:
         traced = jax.make_jaxpr(lambda x: jax.jvp(lambda x: call(x, numbers), (x,), (x,)))(x)
     except NO_DERIVATIVE:
         return False
-    # A custom VJP objects only when it is run.
-    return all(eqn.primitive.name != "custom_lin" for eqn in jaxprs.equations(traced))
+    return all(eqn.primitive.name not in jaxprs.BACKWARD_ONLY for eqn in jaxprs.equations(traced))
 
 
 def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective, chex.ArrayTree]:
     """Traces a result of `bind`. Also returns `x`, typed as iterates will be inside `shard_map`."""
-    x = mesh.vary(x, mesh.varying_axes(x))
+    x = mesh.vary(mesh.on_mesh(x) if mesh.is_set() else x, mesh.varying_axes(x))
     function = Closure.trace(call, x, numbers)
     ours, its = mesh.varying_axes(x), mesh.varying(function.program.outputs[0])
     if not its <= ours:
@@ -238,5 +226,9 @@ def trace(
     fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
 ) -> tuple[Objective, chex.ArrayTree]:
     """Traces a function with a scalar value afresh."""
-    call, numbers = bind(fun, frame, args, has_aux)
-    return of(call, x, numbers)
+
+    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+        call, numbers = bind(fun, frame, args, has_aux)
+        return of(call, x, numbers)
+
+    return data.trace_with(attempt, args)

@@ -1,6 +1,7 @@
 """Reading a user's `bounds`: matching them to the start, checking them and rounding them."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import chex
@@ -13,15 +14,22 @@ from optax_expgd._inputs import checks
 from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.box import Box
 
-_FORM = "`bounds` must be a tuple (lower, upper) or a `scipy.optimize.Bounds`"
+_FORM = "`bounds` must be a tuple (lower, upper), a dict of them by name, or a SciPy `Bounds`"
 _PAIRS = (
     f"{_FORM}, but this could be SciPy's list of (min, max) pairs. Write each side with arrays, as "
     "in `bounds=(np.array([0, 0]), np.array([1, np.inf]))`."
 )
 
 
-def sides(bounds: Any) -> tuple[Any, Any]:
-    """The two sides of `bounds`, as far as they can be checked without the parameters."""
+def _has_names(bounds: Any) -> bool:
+    listed = isinstance(bounds, tuple | list) and any(isinstance(b, Mapping) for b in bounds)
+    return listed or isinstance(bounds, Mapping)
+
+
+def sides(bounds: Any) -> Any:
+    """The two sides of `bounds`, or its names, as far as that can be checked without a start."""
+    if _has_names(bounds):
+        return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar as an array of one entry.
         lower, upper = (np.reshape(s, ()) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
@@ -54,15 +62,45 @@ def _may_be_pairs(bounds: tuple[Any, Any], params: chex.ArrayTree) -> bool:
     return all(side[0] < side[1] for side in bounds)
 
 
-def read(bounds: tuple[Any, Any], params: chex.ArrayTree, name: str) -> Box:
-    """Matches the result of `sides` to `params`, which the user knows as `name`."""
-    if _may_be_pairs(bounds, params):
+def _by_name(bounds: Mapping[Any, Any], node: Any, name: str) -> list[tuple[Any, Any]]:
+    children, _ = jax.tree_util.tree_flatten_with_path(node, lambda child: child is not node)
+    children = [(path, child) for path, child in children if jax.tree.leaves(child)]
+    known = [jax.tree_util.keystr(path, simple=True) for path, _ in children if path]
+    if not known:
+        raise ValueError(f"`bounds` has names, but `{name}` has none. Give it (lower, upper).")
+    entries = {str(key): entry for key, entry in bounds.items()}
+    if unknown := [key for key in entries if key not in known]:
+        raise ValueError(f"`bounds` names {unknown}, but the variables of `{name}` are {known}.")
+    pairs = []
+    for key, (path, child) in zip(known, children, strict=True):
+        entry, inner = entries.get(key, (None, None)), name + jax.tree_util.keystr(path)
+        entry = tuple(entry) if getattr(entry, "shape", None) == (2,) else entry
+        try:
+            entry = sides((None, None) if entry is None else entry)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"For `{inner}`: {error}") from None
+        pairs += _match(entry, child, inner)
+    return pairs
+
+
+def _match(bounds: Any, node: Any, name: str) -> list[tuple[Any, Any]]:
+    """A pair of bounds for each leaf of `node`."""
+    if isinstance(bounds, Mapping):
+        return _by_name(bounds, node, name)
+    # Dicts in a list are its entries if the start is a list there too, and otherwise two sides.
+    if _has_names(bounds) and type(node) in (list, tuple) and len(bounds) == len(node):
+        return _by_name(dict(enumerate(bounds)), node, name)
+    if len(bounds) != 2 or _may_be_pairs(bounds, node):
         raise ValueError(_PAIRS)
+    return list(zip(*(_spread(side, node, name) for side in bounds), strict=True))
+
+
+def read(bounds: Any, params: chex.ArrayTree, name: str) -> Box:
+    """Matches the result of `sides` to `params`, which the user knows as `name`."""
     paths, treedef = jax.tree_util.tree_flatten_with_path(params)
-    lower, upper = (_spread(side, params, name) for side in bounds)
     ends = [
-        _leaf_bounds(f"`{name}{jax.tree_util.keystr(path)}`", leaf, low, high)
-        for (path, leaf), low, high in zip(paths, lower, upper, strict=True)
+        _leaf_bounds(f"`{name}{jax.tree_util.keystr(path)}`", leaf, *pair)
+        for (path, leaf), pair in zip(paths, _match(bounds, params, name), strict=True)
     ]
     return Box(*(jax.tree.unflatten(treedef, [pair[i] for pair in ends]) for i in range(2)))
 

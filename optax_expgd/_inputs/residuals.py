@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import cache, objective
-from optax_expgd._inputs.objective import NO_DERIVATIVE, Function, Objective
+from optax_expgd._inputs import cache, data, losses, objective
+from optax_expgd._inputs.objective import Function, Objective
+from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
-from optax_expgd._jax import mesh, sparsity, xla
+from optax_expgd._jax import jaxprs, mesh, sparsity, tangents, xla
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -26,7 +26,7 @@ _MAX_ROWS = 5_000  # For a function with only a reverse derivative, each costs a
 def ravel(residuals: Any) -> jax.Array:
     """One real vector. A complex residual counts as two."""
     dtype, parts = trees.scalar_dtype(residuals), []
-    for leaf in jax.tree.leaves(residuals):
+    for leaf in map(jnp.asarray, jax.tree.leaves(residuals)):
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
     return jnp.concatenate([mesh.place(part, None).ravel().astype(dtype) for part in parts])
 
@@ -56,7 +56,8 @@ def _flat(call: Function, x: Any, numbers: Any) -> tuple[Callable[..., jax.Array
     def fun(vector: jax.Array) -> jax.Array:
         return ravel(call(layout.unpack((vector,)), numbers)[1][0]).astype(layout.dtype)
 
-    return fun, layout.pack(x)[0]
+    (at,) = layout.pack(x)
+    return jaxprs.with_division(tangents.divide, fun, at), at
 
 
 # Each of these stacks the columns of the Jacobian, times `scale`, and the residuals.
@@ -105,7 +106,7 @@ def _flat_type(treedef: Any, types: tuple[Any, ...]) -> Any:
 def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
     """The ways to the Jacobian that may work, cheapest first."""
     program = traced.function.program
-    rows = blocks.real_size(program.outputs[1][0])
+    rows = count(traced)
     reverse = [_reverse] * xla.at_most(rows, _MAX_ROWS)
     if not jacobian.fits(x, program.outputs[1][0]):
         return []
@@ -113,28 +114,77 @@ def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
         return [_transposed, *reverse]
     if not program.primitives.isdisjoint({"while", "scan"}):
         return [_forward_loop]  # One pass for all columns, with nothing stored.
-    return reverse if xla.at_most(2 * rows, blocks.real_size(x) - UNROLLED) else [_forward]
+    wide = xla.at_most(2 * rows, blocks.real_size(x) - UNROLLED)
+    # A custom JVP need not be one that JAX can transpose, or even split from its value.
+    return [*(reverse if wide else []), _forward, _forward_loop]
+
+
+def _softened(call: Function, loss: str) -> Function:
+    """`call` with a robust loss, whose scale is the last of the numbers."""
+
+    def softened(x: Any, numbers: list[Any]) -> tuple[jax.Array, Any]:
+        _, plain = call(x, numbers[:-1])
+        soft = losses.soften(loss, ravel(plain[0]), numbers[-1])
+        return jnp.sum(jnp.square(soft)) / 2, (soft, plain)
+
+    return softened
+
+
+def _with_jacobian(traced: Objective, call: Function, x: chex.ArrayTree) -> Objective:
+    scale = _flat_type(jax.tree.structure(x), tuple(map(jax.typeof, jax.tree.leaves(x))))
+    for mode in (modes := _modes(traced, call, x)):
+        try:
+            derived = objective.derive(mode, call, traced.function, x, traced.args, scale)
+            return dataclasses.replace(traced, jacobian=derived)
+        except NO_DERIVATIVE:
+            if mode is modes[-1] and mode is not _transposed:
+                raise
+    return traced
 
 
 def trace(
+    fun: Function,
+    x: chex.ArrayTree,
+    frame: Frame,
+    args: Any,
+    has_aux: bool,
+    loss: str = "linear",
+    f_scale: Any = None,
+) -> tuple[Objective, chex.ArrayTree]:
+    """The cost, with (residuals, aux) as its auxiliary output. A large Jacobian is left out.
+
+    With a robust loss that output is (softened residuals, (residuals, aux)), and `f_scale` comes
+    last in its `args`.
+    """
+
+    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+        call, numbers = objective.bind(fun, frame, args, has_aux, _read)
+        if loss != "linear":
+            call, numbers = _softened(call, loss), [*numbers, f_scale]
+        traced, typed = objective.of(call, x, numbers)
+        return _with_jacobian(traced, call, typed), typed
+
+    return data.trace_with(attempt, args)
+
+
+def trace_either(
     fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
 ) -> tuple[Objective, chex.ArrayTree]:
-    """The cost, with (residuals, aux) as its auxiliary output. A large Jacobian is left out."""
-    call, numbers = objective.bind(fun, frame, args, has_aux, _read)
-    traced, x = objective.of(call, x, numbers)
-    if [leaf.shape for leaf in jax.tree.leaves(traced.function.program.outputs[1][0])] == [()]:
-        warnings.warn(
-            "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
-            "`minimize`. If it is the only residual, return it as an array of shape (1,).",
-            stacklevel=3,
-        )
-    scale = _flat_type(jax.tree.structure(x), tuple(map(jax.typeof, jax.tree.leaves(x))))
-    for mode in _modes(traced, call, x):
-        try:
-            return dataclasses.replace(
-                traced, jacobian=objective.derive(mode, call, traced.function, x, numbers, scale)
-            ), x
-        except NO_DERIVATIVE:
-            if mode is not _transposed:
-                raise
-    return traced, x
+    """As `trace`, but a scalar is the value itself, and leaves None in place of the residuals."""
+
+    def read(out: Any, _: Any) -> tuple[jax.Array, Any]:
+        if trees.is_numeric(out) and np.shape(out) == ():
+            return objective.scalar(out, (None, None))
+        return _read(out, None)
+
+    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+        call, numbers = objective.bind(fun, frame, args, has_aux, read)
+        traced, typed = objective.of(call, x, numbers)
+        return _with_jacobian(traced, call, typed) if count(traced) else traced, typed
+
+    return data.trace_with(attempt, args)
+
+
+def count(traced: Objective) -> int:
+    """How many real residuals there are."""
+    return blocks.real_size(traced.function.program.outputs[1][0])

@@ -10,11 +10,11 @@ import numpy as np
 from optax_expgd._numerics import trees
 
 
-def _table_shape(node: Any) -> tuple[int, ...] | None:
+def table_shape(node: Any) -> tuple[int, ...] | None:
     """The shape of a scalar or of a rectangular nest of lists of scalars; else None."""
     if not isinstance(node, list):
         return () if trees.is_numeric(node) and np.ndim(node) == 0 else None
-    shapes = set(map(_table_shape, node))
+    shapes = set(map(table_shape, node))
     shape = shapes.pop() if len(shapes) == 1 else None
     return None if shape is None else (len(node), *shape)
 
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
 @trees.mixing_dtypes
 def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
     """The variables as float arrays, with None for other leaves. A list of numbers is one array."""
-    leaves, treedef = jax.tree.flatten(start, is_leaf=lambda node: _table_shape(node) is not None)
+    leaves, treedef = jax.tree.flatten(start, is_leaf=lambda node: table_shape(node) is not None)
 
     def convert(leaf: Any) -> jax.Array | None:
         if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from jax.extend import core
 
 # These carry derivative rules, which are Python functions made anew by every trace.
-CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+CUSTOM = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
+# What is left of a custom VJP in forward mode. It objects only when it is run.
+BACKWARD_ONLY = ("custom_lin", "call_hi_primitive_linearized")
 
 
 @jax.tree_util.register_static
@@ -36,11 +38,22 @@ def unclosed(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def _parameters(eqn: Any) -> dict[str, Any]:
+    """Those that say what an equation computes, which its derivative rules do not."""
+    if eqn.primitive.name not in CUSTOM:
+        return eqn.params
+    if "call_jaxpr" in eqn.params:
+        return {"code": eqn.params["call_jaxpr"]}
+    # Flags such as `jax_custom_vjp3` put the function and its rules into one object.
+    inner = getattr(eqn.params.get("_prim"), "params", {})
+    return {"code": inner["traced"].jaxpr} if "traced" in inner else eqn.params | inner
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of `jaxpr`, and of those inside it."""
     for eqn in unclosed(jaxpr).eqns:
         yield eqn
-        for param in eqn.params.values():
+        for param in _parameters(eqn).values():
             for item in param if isinstance(param, tuple | list) else [param]:
                 if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
                     yield from equations(item)
@@ -67,9 +80,8 @@ def _code(jaxpr: Any) -> Hashable:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        custom = eqn.primitive.name in CUSTOM
-        params = [(k, v) for k, v in eqn.params.items() if not custom or k == "call_jaxpr"]
-        return eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), fingerprint(params)
+        params = fingerprint(list(_parameters(eqn).items()))
+        return eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), params
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
@@ -90,29 +102,51 @@ def _hides_constants(eqn: Any) -> bool:
     return bool(called.consts) or any(map(_hides_constants, unclosed(called).eqns))
 
 
+def _evaluate(closed: Any, args: Any, special: Callable[[Any], Any]) -> list[Any]:
+    """Like `eval_jaxpr`, but `special(eqn)` may give a function to call in an equation's place."""
+    jaxpr = unclosed(closed)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else known[var]
+
+    for eqn in jaxpr.eqns:
+        if fun := special(eqn):
+            results = fun(*map(read, eqn.invars))
+        else:
+            inputs = [*{var: 0 for var in eqn.invars if not isinstance(var, core.Literal)}]
+            alone = core.Jaxpr([], inputs, eqn.outvars, [eqn], debug_info=unnamed(jaxpr))
+            results = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
+        known.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 def expose_constants(closed: Any) -> Any:
     """Inlines the calls of `jit` that close over arrays, which so become constants of the whole."""
     if not any(map(_hides_constants, unclosed(closed).eqns)):
         return closed
 
-    def evaluate(closed: Any, *args: Any) -> list[Any]:
-        jaxpr = unclosed(closed)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+    def inline(eqn: Any) -> Any:
+        return _hides_constants(eqn) and (
+            lambda *args: _evaluate(eqn.params["jaxpr"], args, inline)
+        )
 
-        def read(var: Any) -> Any:
-            return var.val if isinstance(var, core.Literal) else known[var]
+    return jax.make_jaxpr(lambda *args: _evaluate(closed, args, inline))(*closed.in_avals)
 
-        for eqn in jaxpr.eqns:
-            if _hides_constants(eqn):
-                results = evaluate(eqn.params["jaxpr"], *map(read, eqn.invars))
-            else:
-                inputs = [*{var: 0 for var in eqn.invars if not isinstance(var, core.Literal)}]
-                alone = core.Jaxpr([], inputs, eqn.outvars, [eqn], debug_info=unnamed(jaxpr))
-                results = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
-            known.update(zip(eqn.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
 
-    return jax.make_jaxpr(lambda *args: evaluate(closed, *args))(*closed.in_avals)
+def with_division(divide: Callable[[Any, Any], Any], fun: Callable[[Any], Any], x: Any) -> Any:
+    """`fun`, from one array like `x` to another, with `divide` for its divisions outside loops."""
+    closed = jax.make_jaxpr(fun)(x)
+
+    def divides(eqn: Any) -> bool:
+        return eqn.primitive.name == "div" and not isinstance(eqn.invars[1], core.Literal)
+
+    def special(eqn: Any) -> Any:
+        if _is_call(eqn) and any(map(divides, equations(eqn.params["jaxpr"]))):
+            return lambda *args: _evaluate(eqn.params["jaxpr"], args, special)
+        return divides(eqn) and (lambda *args: [divide(*args)])
+
+    return lambda x: _evaluate(closed, [x], special)[0]
 
 
 def read_references(closed: Any) -> Any:

@@ -64,6 +64,11 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def like(tree: Any, others: Any) -> Any:
+    """`tree`, typed as it will be once it has been computed with `others`."""
+    return vary(on_mesh(tree), varying_axes(others))
+
+
 def unvary(leaf: jax.Array, axes: frozenset[Any]) -> jax.Array:
     """Undoes `vary`: of a leaf that in fact differs along `axes` only, it declares so."""
     extra = tuple(varying_axes(leaf) - axes)

@@ -1,5 +1,6 @@
 """Derivatives with respect to only what changes, and derivatives that do not exist."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -39,6 +40,22 @@ def restrict(fun: Callable[..., Any], args: Any, indices: Any) -> tuple[Callable
 def jvp(fun: Callable[..., Any], args: Any, changes: Moving) -> tuple[Any, Any]:
     partial, some = restrict(fun, args, changes)
     return jax.jvp(partial, (some,), (changes,))
+
+
+@jax.custom_jvp
+def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """JAX's own rule squares `bottom`, which in float32 is out of range beyond 1e±19."""
+    return jax.lax.div(top, bottom)
+
+
+def _divide_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+    quotient, some = divide(*primals), moving(changes)
+    terms = [jax.lax.div(some[0], primals[1])] if 0 in some else []
+    terms += [jax.lax.mul(-quotient, jax.lax.div(some[1], primals[1]))] if 1 in some else []
+    return quotient, functools.reduce(jax.lax.add, terms)
+
+
+divide.defjvp(_divide_jvp, symbolic_zeros=True)
 
 
 def nan_unless(trusted: Any, change: jax.Array) -> jax.Array:
@@ -104,3 +121,42 @@ _warning.def_abstract_eval(lambda change, message: change)
 batching.defvectorized(_warning)
 ad.deflinear2(_warning, lambda weight, _, message: _warn(weight, message))
 mlir.register_lowering(_warning, lambda _, change, message: _warn(change, message))
+
+
+def pending(tree: Any) -> list[set[int]] | None:
+    """For each derivative that is being taken through `tree`, the leaves that move in it.
+
+    None if `tree` is staged, as under `jit`, since any derivative may then be taken later.
+    """
+    leaves = jax.tree.leaves(tree)
+    traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+    levels: list[set[int]] = []
+    try:
+        if traced:
+            _probe.bind(*(leaves[i] for i in traced), note=lambda moves: levels.append(moves))
+    except _Staged:
+        return None
+    return [{traced[i] for i in level} for level in levels]
+
+
+class _Staged(Exception):
+    pass
+
+
+def _probe_staged(*_: Any, note: Any) -> Any:
+    raise _Staged
+
+
+def _probe_jvp(primals: Any, changes: Any, note: Any) -> Any:
+    real = (type(t) is not ad.Zero and jax.typeof(t).dtype != jax.dtypes.float0 for t in changes)
+    note({index for index, moves in enumerate(real) if moves})
+    return _probe.bind(*primals, note=note), []
+
+
+# It has no result. Each transformation hands it on to the one around it.
+_probe = Primitive("optax_expgd_probe")
+_probe.multiple_results = True
+_probe.def_impl(lambda *_, note: [])
+_probe.def_abstract_eval(_probe_staged)
+ad.primitive_jvps[_probe] = _probe_jvp
+batching.primitive_batchers[_probe] = lambda args, _, note: (_probe.bind(*args, note=note), [])

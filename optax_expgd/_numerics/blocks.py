@@ -131,8 +131,26 @@ def rows(block: jax.Array) -> list[jax.Array]:
     return [jax.lax.index_in_dim(block, i, keepdims=False) for i in range(len(block))]
 
 
+def row(matrix: jax.Array, k: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
+
+
+def repeat(count: int, body: Callable[..., Any], first: Any, like: Any) -> Any:
+    """A `fori_loop` whose carry comes to depend on `like`."""
+    first = mesh.like(first, like)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first) if count else first
+
+
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.dot(matrix, vector, precision=jax.lax.Precision.HIGHEST)
+
+
+def gram(rows: jax.Array) -> jax.Array:
+    """The inner products of all rows."""
+    if len(rows) > FLAT // 2 + 1:
+        return jnp.matmul(rows, rows.T, precision=jax.lax.Precision.HIGHEST)
+    # A product of two matrices would keep a small loop from becoming one kernel.
+    return jax.lax.map(functools.partial(times, rows), rows)
 
 
 def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
@@ -196,3 +214,19 @@ def uneven(like: Blocks) -> Blocks:
         return jnp.asarray(1 + phase % 1, block.dtype)
 
     return tuple(factors(*numbered) for numbered in enumerate(like))
+
+
+def noise(like: Blocks, seed: Any) -> Blocks:
+    """Random numbers of either sign, from 0.5 to 1.5 in size. A hash compiles faster than a key."""
+
+    def numbers(number: int, block: jax.Array) -> jax.Array:
+        bits = jnp.asarray(seed, jnp.uint32) * 977 + number
+        for axis, size in enumerate(block.shape):
+            index = jax.lax.iota(jnp.uint32, size).reshape(-1, *[1] * (block.ndim - axis - 1))
+            bits = bits * 40_503 + index
+        for _ in range(3):
+            bits = (bits ^ bits >> 16) * 73_244_475
+        centred = (bits >> 8).astype(block.dtype) / 2**23 - 1
+        return centred + jnp.copysign(0.5, centred).astype(block.dtype)
+
+    return tuple(numbers(*numbered) for numbered in enumerate(like))

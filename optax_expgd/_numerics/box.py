@@ -10,6 +10,7 @@ import numpy as np
 
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import trees
+from optax_expgd._numerics.blocks import Layout
 
 
 def ordered(lower: Any, upper: Any) -> Any:
@@ -86,6 +87,17 @@ def fill(box: Box, params: chex.ArrayTree) -> Box:
         return mesh.place(jnp.broadcast_to(side, jnp.shape(leaf)), mesh.explicit_sharding(leaf))
 
     return Box(*(jax.tree.map(broadcast, side, params) for side in box))
+
+
+def pack(box: Box | None, params: chex.ArrayTree, layout: Layout) -> Box | None:
+    """The box in blocks."""
+    return None if box is None else Box(*map(layout.pack, fill(box, params)))
+
+
+def flat(box: Box | None, params: chex.ArrayTree) -> Box | None:
+    """The box as two vectors."""
+    packed = pack(box, params, Layout.of(params).flat())
+    return None if packed is None else Box(packed.lower[0], packed.upper[0])
 
 
 @jax.jit

@@ -1,6 +1,6 @@
-"""Products with a Hessian, and solving with it or finding that this cannot be done.
+"""Products with a Hessian, and what can be learned from products alone.
 
-A matrix is balanced by its diagonal first, so that the units of the variables decide neither the
+Curvatures are balanced by the diagonal, so that the units of the variables decide neither the
 accuracy nor what counts as singular.
 """
 
@@ -13,14 +13,10 @@ import optax
 
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks, jacobian
+from optax_expgd._numerics.blocks import Blocks, each
 from optax_expgd._numerics.norm import safe_norm
 
 Product = Callable[[Any], Any]
-
-STEADY = 0.25  # Over a Newton step, the curvature of a regular minimum changes by less.
-_DIRECT = 500  # Up to this many variables the matrix is formed.
-_ROUNDING = 30  # An eigenvalue below this many roundings of the largest one is zero.
-_BALANCING_PRODUCTS = 30
 
 
 def linearize(gradient: Product, x: Any) -> tuple[Any, Product]:
@@ -56,101 +52,80 @@ def conjugate_gradients(product: Product, right: Any, tol: float, max_products: 
 
     square = jnp.asarray(optax.tree.vdot(unit, unit), norm.dtype)
     start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
-    start = mesh.vary(mesh.on_mesh(start), mesh.varying_axes(right))
-    return optax.tree.scale(norm, jax.lax.while_loop(unsolved, iterate, start)[0])
+    return optax.tree.scale(norm, jax.lax.while_loop(unsolved, iterate, mesh.like(start, right))[0])
 
 
-def newton_step(gradient: Product, x: Any, max_products: Any) -> Any:
-    """About the step to the minimum of the quadratic model; NaN if that is seen to have none."""
-    grad, product = linearize(gradient, x)
-    return optax.tree.scale(-1, conjugate_gradients(product, grad, 1e-5, max_products))
+class Axes(NamedTuple):
+    """Directions d with curvatures c, such that the inverse of the Hessian is Σ d·dᵀ/c."""
+
+    directions: jax.Array  # In rows, each of length 1 when balanced.
+    curvatures: jax.Array
+    unit: jax.Array  # The change of each variable that is 1 when balanced; 0 without curvature.
 
 
-def balance(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The matrix in units that make its diagonal 1, -1 or 0; and those units."""
-    diagonal = jnp.abs(jacobian.diagonal(matrix))
-    unit = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
-    return matrix * unit[:, None] * unit[None], unit
+def _unit(diagonal: jax.Array) -> jax.Array:
+    return jnp.where(diagonal == 0, 0, jax.lax.rsqrt(jnp.abs(diagonal)))
 
 
-class Inverse(NamedTuple):
-    apply: Callable[[jax.Array], tuple[jax.Array, jax.Array]]  # Also says whether it succeeded.
-    softest: jax.Array  # A direction of about the least curvature.
-    regular: jax.Array  # Whether the matrix is positive definite beyond rounding.
+def conjugate(product: Product, like: Blocks, floor: float) -> Axes:
+    """Gram-Schmidt in the Hessian's inner product. Curvatures below `floor` count as none.
+
+    Each product is taken along a direction that is conjugate already. So a small curvature is
+    measured, where a matrix would give it as the difference of large ones.
+    """
+    index = jnp.arange(len(like[0]), dtype=jnp.int32)
+
+    def turn(k: jax.Array, axes: Axes) -> Axes:
+        directions, curvatures, diagonal = axes
+        direction = blocks.row(directions, k)
+        products = blocks.times(directions, product((direction,))[0])
+        pivot, later = blocks.row(products, k), jnp.where(index > k, products, 0)
+        diagonal += jnp.where(index == k, jnp.abs(pivot), 0)
+        length = jnp.sqrt(blocks.total(jnp.square, (direction * jnp.sqrt(diagonal),)))
+        # A variable that answers only to others is on a saddle, like that of x·y.
+        alone = jnp.where(jnp.any(later != 0), -1, 0)
+        curvature = jnp.where(length == 0, alone, pivot / length / length)
+        factors = jnp.where((length > 0) & (jnp.abs(curvature) > floor), later / pivot, 0)
+        directions = jnp.where(
+            (index == k)[:, None],
+            (direction / jnp.where(length > 0, length, 1))[None],
+            directions - factors[:, None] * direction[None],
+        )
+        curvatures = jnp.where(index == k, curvature, curvatures)
+        return Axes(directions, curvatures, diagonal + jnp.abs(factors * later))
+
+    zeros = jnp.zeros_like(like[0])
+    axes = blocks.repeat(
+        len(index), turn, Axes(jnp.eye(len(index), dtype=zeros.dtype), zeros, zeros), like
+    )
+    return axes._replace(unit=_unit(axes.unit))
 
 
-def invert(product: Product, like: jax.Array) -> Inverse:
-    """The inverse of a matrix that acts on vectors like `like`, or its pseudo-inverse."""
-    return (_direct if like.size <= _DIRECT else _iterative)(product, like)
-
-
-def _direct(product: Product, like: jax.Array) -> Inverse:
-    balanced, unit = balance(jacobian.rows(product, like))
+def diagonalize(product: Product, like: Blocks, floor: float) -> Axes:
+    """The same from the matrix and its eigenvectors, which is faster for many variables."""
+    matrix = jacobian.rows(lambda v: product((v,))[0], like[0])
+    unit = _unit(jacobian.diagonal(matrix))
+    scale = jnp.where(unit > 0, unit, 1)
+    balanced = matrix * scale[:, None] * scale[None]
     finite = jnp.all(jnp.isfinite(balanced))
     values, vectors = jnp.linalg.eigh(jnp.where(finite, balanced, 0))
-    zero = _ROUNDING * jnp.finfo(like.dtype).eps * jnp.max(jnp.abs(values))
-    vectors *= unit[:, None]
-    weights = jnp.where(jnp.abs(values) > zero, 1 / values, 0)
-
-    def apply(right: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jnp.sum(vectors * (weights * jnp.sum(vectors * right[:, None], 0))[None], 1), finite
-
-    return Inverse(apply, vectors[:, 0], values[0] > zero)
+    values = jnp.where(jnp.abs(values) > floor * jnp.max(jnp.abs(values)), values, 0)
+    return Axes(vectors.T * scale[None], jnp.where(finite, values, jnp.nan), unit)
 
 
-def _estimate_units(product: Product, like: jax.Array) -> jax.Array:
-    """Units in which every row has about length 1, from random products."""
+def equilibrate(product: Product, like: Blocks, count: int) -> Blocks:
+    """Units in which every row has about length 1, or 0 for a row of zeros; by random products."""
 
-    def refine(index: jax.Array, unit: jax.Array) -> jax.Array:
-        signs = jax.random.rademacher(jax.random.key(index), like.shape, like.dtype)
+    def refine(k: jax.Array, carry: Any) -> Any:
+        unit, _ = carry
+        image = product(each(jnp.multiply, unit, blocks.noise(like, k + 1)))
+        image = each(jnp.multiply, unit, image)
         # Each product gives a noisy size of every row, so later ones count for less.
-        size = jnp.abs(unit * product(unit * signs))
-        weight = (0.5 / jnp.maximum(index / 4, 1)).astype(like.dtype)
-        return jnp.where((size > 0) & jnp.isfinite(size), unit * size**-weight, unit)
+        power = (-0.5 / jnp.maximum(k / 5, 1)).astype(like[0].dtype)
+        return each(lambda u, y: u * jnp.where(y == 0, 1, abs(y) ** power), unit, image), each(
+            lambda y: y == 0, image
+        )
 
-    return jax.lax.fori_loop(0, _BALANCING_PRODUCTS, refine, 1 + 0 * like)
-
-
-def _iterative(product: Product, like: jax.Array) -> Inverse:
-    unit, eps = _estimate_units(product, like), float(jnp.finfo(like.dtype).eps)
-
-    def balanced(vector: jax.Array) -> jax.Array:
-        return unit * product(unit * vector)
-
-    def apply(right: jax.Array) -> tuple[jax.Array, jax.Array]:
-        length = blocks.length((unit * right,))
-        right = unit * right / jnp.where(length > 0, length, 1)
-        most = min(10 * like.size, 50_000)
-        solution = conjugate_gradients(balanced, right, eps**0.8, most)
-        # The residual that conjugate gradients keeps can drift far from the true one.
-        solved = jnp.linalg.norm(balanced(solution) - right) <= 10 * eps**0.5
-        return jnp.where(solved, unit * solution * length, 0), solved
-
-    # A singular system can be consistent, but not for a random right-hand side.
-    noise = jax.random.normal(jax.random.key(0), like.shape, like.dtype) / unit
-    softest, solved = apply(noise)
-    return Inverse(apply, softest, solved & (jnp.sum(softest * noise) > 0))
-
-
-def modified_inverse(matrix: jax.Array, floor: Any) -> tuple[jax.Array, jax.Array]:
-    """The inverse of a balanced symmetric matrix made positive definite, and its least pivot.
-
-    This is Gauss-Jordan elimination, where a pivot below `floor` counts by its size and eliminates
-    nothing. A call to LAPACK would keep a small loop from becoming one kernel.
-    """
-    index = jnp.arange(len(matrix), dtype=jnp.int32)
-
-    def sweep(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        matrix, least = carry
-        row = jax.lax.dynamic_index_in_dim(matrix, k, 0, False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        row = jnp.where(index == k, -1, jnp.where((index > k) & ~(pivot > floor), 0, row))
-        rest = jnp.where((index == k)[:, None] | (index == k)[None], 0, matrix)
-        outer = row[:, None] * row[None] * (1 / jnp.maximum(jnp.abs(pivot), floor))
-        return rest - outer, jnp.minimum(least, pivot)
-
-    if not len(matrix):
-        return matrix, jnp.ones((), matrix.dtype)
-    bounds = jnp.int32(0), jnp.int32(len(matrix))
-    swept, least = jax.lax.fori_loop(*bounds, sweep, (matrix, matrix[0, 0]))
-    return -swept, least
+    first = each(jnp.ones_like, like), each(lambda a: jnp.zeros_like(a, bool), like)
+    unit, empty = blocks.repeat(count, refine, first, like)
+    return each(lambda u, empty: jnp.where(empty, 0, u), unit, empty)

@@ -1,5 +1,6 @@
 """Matrices of linear maps, and reverse mode for functions that have only a forward derivative."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,14 +28,18 @@ def rows(linear: Callable[[jax.Array], Any], like: jax.Array) -> Any:
     def image(k: jax.Array) -> Any:
         return linear(jnp.where(index == k, 1, jnp.zeros_like(like)))
 
-    if not mesh.allows_vmap(like):
-        return jax.lax.map(image, index)
-    if not isinstance(like.size, int) or like.size <= _BATCH:
-        return jax.vmap(image)(index)
-    # In batches, since each needs as much memory as a gradient; and in equal ones, to compile once.
-    batches = jnp.arange(-(-like.size // _BATCH) * _BATCH, dtype=jnp.int32).reshape(-1, _BATCH)
-    images = jax.lax.map(jax.vmap(image), batches)
-    return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: like.size], images)
+    def in_batches() -> Any:
+        if not isinstance(like.size, int) or like.size <= _BATCH:
+            return jax.vmap(image)(index)
+        # Each image needs as much memory as a gradient. Equal batches compile once.
+        batches = jnp.arange(-(-like.size // _BATCH) * _BATCH, dtype=jnp.int32).reshape(-1, _BATCH)
+        images = jax.lax.map(jax.vmap(image), batches)
+        return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: like.size], images)
+
+    if mesh.allows_vmap(like):
+        with contextlib.suppress(NotImplementedError):  # A callback may have no rule for `vmap`.
+            return in_batches()
+    return jax.lax.map(image, index)
 
 
 def fits(inputs: Any, outputs: Any) -> bool:

@@ -9,7 +9,7 @@ import optax
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
-from optax_expgd._optimizers.expbfgs.minimum import Finding
+from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
@@ -26,10 +26,19 @@ def verdict(state: optax.OptState) -> tuple[jax.Array, jax.Array]:
     return flags[0], flags[1]
 
 
+def _own(state: optax.OptState) -> list[Any]:
+    # A default result's state has the fields of `ExpBFGSState`, but not its class.
+    return [state] if hasattr(state, "control") else trees.find(ExpBFGSState, state)
+
+
+def blamed(state: optax.OptState) -> Any:
+    """If rounding hides the minimum, blocks that mark the variable whose last place costs most."""
+    return next((own.distance for own in _own(state)), ())
+
+
 def finding(state: optax.OptState) -> Any:
     """What the test for a minimum found, if the optimizer has one and has ended."""
-    # A default result's state has the fields of `ExpBFGSState`, but not its class.
-    for own in [state] if hasattr(state, "control") else trees.find(ExpBFGSState, state):
+    for own in _own(state):
         return jnp.where(own.finished, own.control.grade, Finding.UNTESTED)
     return Finding.UNTESTED
 

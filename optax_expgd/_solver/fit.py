@@ -4,9 +4,20 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._solver import result, summary
+from optax_expgd._numerics import blocks
+from optax_expgd._solver import result
+from optax_expgd._solver.solution import summary
+from optax_expgd._solver.solution.errors import Reason
+
+_FINDINGS = 16
+
+
+def encode(finding: Any, missing: Any) -> jax.Array:
+    """The `finding` of a `Fit` also counts the missing points, as saved fits fix its fields."""
+    return jnp.int32(finding) + _FINDINGS * jnp.int32(missing)
 
 
 class Fit(NamedTuple):
@@ -14,8 +25,8 @@ class Fit(NamedTuple):
 
     Attributes:
         x: The solution; short of success, the lowest finite iterate that was kept.
-        cost: Half the sum of the squared residuals at `x`.
-        residuals: What `fun` returns there.
+        cost: Half the sum of the squared residuals at `x`, or of their robust loss.
+        residuals: What `fun` returns there, whatever the loss.
         stderr: The standard error of each variable, shaped like `x`. `summary` explains any NaN.
         covariance: A matrix in the order of `jax.flatten_util.ravel_pytree`, where a complex
             variable counts as two real ones; None if the Jacobian was too large to form.
@@ -24,7 +35,7 @@ class Fit(NamedTuple):
         nit: Steps taken in this call, including undone ones.
         success: Whether `x` is a solution.
         status: A `Status`, as an integer.
-        finding: A code for `message`.
+        finding: A code for `message` and `summary`.
         reasons: Codes for `summary`.
     """
 
@@ -47,15 +58,38 @@ class Fit(NamedTuple):
         note = " There is no covariance: the Jacobian was too large to form." * (
             self.covariance is None
         )
-        sentences = np.array(result.describe(self.status, self.finding), object)
-        return np.asarray(sentences + note, object).tolist()
+        blamed = [self.reasons == Reason.OFF_CENTRE]
+        return result.describe(
+            self.status, np.asarray(self.finding) % _FINDINGS, self.x, blamed, note
+        )
 
     def summary(self) -> str:
-        """A table of the variables and their errors, with the reason for any NaN."""
-        table = summary.table(
-            self.x, self.stderr, self.covariance, self.reasons, np.shape(self.nit)
+        """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
+        if np.shape(self.nit):
+            counts = summary.counts([result.Status(s).name for s in np.ravel(self.status).tolist()])
+            spread = summary.spread(self.x, np.asarray(self.success), error=self.stderr)
+            return f"{np.size(self.nit):,} fits: {counts}.\n\n{spread}"
+        table = summary.table(self.x, self.stderr, self.covariance, self.reasons)
+        return (
+            f"{self.message}\nCost {float(self.cost):.6g} after {self.nit} steps.\n"
+            f"{_goodness(self)}\n\n{table}"
         )
-        return f"{self.message}\nCost {float(self.cost):.6g} after {self.nit} steps.\n\n{table}"
+
+
+def _goodness(fit: Fit) -> str:
+    points = blocks.real_size(fit.residuals) - int(fit.finding) // _FINDINGS
+    reasons = np.resize(fit.reasons, len(summary.names(fit.x)))
+    if not fit.success or np.isin(reasons, [Reason.IMPRECISE, Reason.OFF_CENTRE]).any():
+        return f"{points} points."
+    freedom = (
+        points - np.isin(reasons, [Reason.NONE, Reason.UNDETERMINED, Reason.NO_CURVATURE]).sum()
+    )
+    if freedom <= 0 or Reason.NO_DEGREES_OF_FREEDOM in reasons:
+        return f"{points} points, 0 degrees of freedom."
+    squares = sum(
+        np.sum(np.abs(np.asarray(r, complex)) ** 2) for r in jax.tree.leaves(fit.residuals)
+    )
+    return f"{points} points, {freedom} degrees of freedom, reduced χ² {squares / freedom:.4g}."
 
 
 class Uncertainty(NamedTuple):
@@ -74,9 +108,14 @@ class Uncertainty(NamedTuple):
     reasons: jax.Array
 
     def summary(self) -> str:
-        """A table of the variables and their errors, with the reason for any NaN."""
-        lanes = np.shape(self.reasons)[:-1]
-        return summary.table(self.x, self.stderr, self.covariance, self.reasons, lanes)
+        """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
+        if np.ndim(self.reasons) == 1:
+            return summary.table(self.x, self.stderr, self.covariance, self.reasons)
+        failures = [Reason.FAILED, Reason.NO_MINIMUM, Reason.NO_CURVATURE, Reason.IMPRECISE]
+        good = ~np.isin(self.reasons, [*failures, Reason.OFF_CENTRE]).any(-1)
+        counts = summary.counts(np.where(good.ravel(), "with errors", "without").tolist())
+        spread = summary.spread(self.x, good, error=self.stderr)
+        return f"{good.size:,} points: {counts}.\n\n{spread}"
 
 
 def point(name: str, x: Any) -> Any:

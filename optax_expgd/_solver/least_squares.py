@@ -1,27 +1,27 @@
 """Fitting residuals, with error bars."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import cache, checks, read_bounds, residuals, start
+from optax_expgd._inputs import cache, checks, losses, read_bounds, residuals, start
 from optax_expgd._jax import mesh
-from optax_expgd._numerics import blocks, jacobian
-from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.minimum import Finding
-from optax_expgd._solver import derivatives, errors, fit, lanes
-from optax_expgd._solver.driver import Problem
-from optax_expgd._solver.errors import Reason
-from optax_expgd._solver.expbfgs_driver import ExpBFGSDriver, default_memory
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.levenberg_marquardt import LevenbergMarquardt
-from optax_expgd._solver.loop import Loop, Solved
-from optax_expgd._solver.progress import check_progress
 from optax_expgd._solver.result import Status
+from optax_expgd._solver.run import lanes
+from optax_expgd._solver.run.driver import Problem
+from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
+from optax_expgd._solver.run.least_squares_driver import LeastSquaresDriver
+from optax_expgd._solver.run.progress import check_progress
+from optax_expgd._solver.solution import derivatives, errors, sandwich
+from optax_expgd._solver.solution.errors import Reason
 
 
 def least_squares(
@@ -31,6 +31,8 @@ def least_squares(
     *,
     bounds: Any = None,
     absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: chex.Numeric = 1.0,
     tol: chex.Numeric | None = None,
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
@@ -38,10 +40,11 @@ def least_squares(
 ) -> Fit:
     """Minimizes a sum of squared residuals, and finds the errors of the solution.
 
-    The method is Levenberg and Marquardt's, with no settings and independent of units. Where its
-    linear model cannot confirm a minimum, `expbfgs` finishes the run and gives the verdict. That
-    also takes the whole run if the Jacobian has over 1,000 columns or 2^27 entries; there is then
-    no covariance. For many datasets use `jax.vmap`.
+    The method is Levenberg and Marquardt's, with no settings and independent of units. Success
+    means a minimum: each value is within half its error of it, or for an exact fit right to
+    rounding. Where the precision cannot give that, the fit fails and `message` gives the cure. If
+    the Jacobian has over 1,000 columns or 2^27 entries, `expbfgs` takes the run, and there is no
+    covariance. For many datasets use `jax.vmap`.
 
     `x`, `cost`, `residuals` and `aux` have derivatives, as in `minimize`. The errors have none.
 
@@ -54,6 +57,10 @@ def least_squares(
         bounds: As in `minimize`. Equal bounds fix a variable.
         absolute_sigma: Whether the residuals have a standard deviation of 1. If not, it is
             estimated from their scatter, as in `scipy.optimize.curve_fit`.
+        loss: "linear", or to resist outliers "huber", "soft_l1", "cauchy" or "arctan", as SciPy
+            defines them. The errors then come from the sandwich formula, which needs no noise
+            level and so takes no notice of `absolute_sigma`.
+        f_scale: The size of residual at which a robust loss sets in.
         tol: Succeed once the 2-norm of the cost's (projected) gradient is at most this. By default
             the run goes on until it has confirmed a minimum.
         max_steps: The most steps to take. Each evaluates the residuals and their Jacobian once.
@@ -75,162 +82,73 @@ def least_squares(
     tol, max_steps = checks.stopping(tol, max_steps)
     limits = read_bounds.common(bounds, x, "x0")
     x = mesh.vary(x, mesh.varying_axes((limits, tol, max_steps)))
-    traced, x = residuals.trace(fun, x, frame, args, has_aux)
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
+    traced, x = residuals.trace(fun, x, frame, args, has_aux, loss, losses.read(loss, f_scale))
+    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
     label = "least_squares" if check_progress(progress) else None
 
     problem = Problem(traced, x, None, limits, tol, max_steps)
-    solve = cache.partial(_solve, absolute_sigma=absolute_sigma, label=label)
-    found, (stderr, covariance, reasons), normal, plain = cache.call(solve, problem)
-    # The rare cases are most of the code, so outside `jit` they are compiled only when met.
-    if traced.jacobian is not None and (checks.is_traced(plain) or not plain):
-        complete = cache.partial(_complete, absolute_sigma=absolute_sigma)
-        found, (stderr, covariance, reasons) = cache.call(complete, problem, found, normal)
-    success = found.status == Status.CONVERGED
-    trust = derivatives.Trust(success | found.stationary, found.status == Status.MAX_STEPS)
+    solve = cache.partial(_solve, absolute_sigma=absolute_sigma, loss=loss, label=label)
+    key = traced.rules(2, x) if traced.jacobian is None else ()
+    found, trust = cache.call(solve, problem, key=key)
     x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
     stderr, covariance = derivatives.without(
-        errors.NO_DERIVATIVE, (stderr, covariance), (traced, limits)
+        errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
     )
-    values, aux = derivatives.aux(traced, x)
-    return Fit(
+    outputs = derivatives.aux(traced, x)
+    values, aux = outputs if loss == "linear" else outputs[1]
+    if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
+        warnings.warn(
+            "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
+            "`minimize`. If it is the only residual, return it as an array of shape (1,).",
+            stacklevel=2,
+        )
+    return found._replace(
         x=frame.fill(x),
         cost=cost,
         residuals=values,
         stderr=frame.fill(stderr),
         covariance=covariance,
-        grad_norm=found.grad_norm,
         aux=aux,
-        nit=found.nit,
-        success=success,
-        status=found.status,
-        finding=found.finding,
-        reasons=reasons,
     )
 
 
-class _Found(NamedTuple):
-    x: chex.ArrayTree
-    cost: jax.Array
-    grad_norm: jax.Array
-    stationary: jax.Array
-    finding: jax.Array
-    status: jax.Array
-    nit: jax.Array
-
-    @classmethod
-    def of(cls, solved: Solved, finding: Any) -> "_Found":
-        outcome, status, nit = solved
-        return cls(
-            outcome.x,
-            outcome.value,
-            outcome.grad_norm,
-            outcome.stationary,
-            jnp.int32(finding),
-            status,
-            nit,
-        )
-
-    @property
-    def doubtful(self) -> jax.Array:
-        """Whether the Gauss-Newton steps have ended with no verdict."""
-        # A Jacobian that overflows is no reason to give up a finite cost.
-        overflowed = (self.status == Status.NONFINITE) & jnp.isfinite(self.cost)
-        return (self.status == Status.STALLED) & ~self.stationary | overflowed
-
-
-def _expbfgs(problem: Problem) -> ExpBFGSDriver:
-    return ExpBFGSDriver(max(1, default_memory(problem.x0)))
-
-
-def _by_expbfgs(solved: Solved) -> _Found:
-    return _Found.of(solved, introspection.finding(solved.outcome.opt_state))
-
-
-def _solve(problem: Problem, absolute_sigma: bool, label: str | None) -> tuple[Any, ...]:
-    """The solution, its errors, JᵀJ with its scale, and whether `_complete` has nothing to do."""
+def _solve(
+    problem: Problem, absolute_sigma: bool, loss: str, label: str | None
+) -> tuple[Fit, derivatives.Trust]:
+    """All of the fit but what `fun` returns."""
     problem = jax.lax.stop_gradient(problem).entered()
     if problem.objective.jacobian is None:
-        found = _by_expbfgs(lanes.solve(_expbfgs(problem), problem, label))
-        return found, errors.without_curvature(found.x), None, True
-    solved = lanes.solve(LevenbergMarquardt(), problem, label)
-    stationary, normal = solved.outcome.stationary, solved.outcome.opt_state
-    found = _Found.of(solved, jnp.where(stationary, Finding.MINIMUM, Finding.UNTESTED))
-    inverse, accurate = _from_normal_matrix(problem, found, *normal)
-    values = _residuals(problem, found)
-    plain = ~found.doubtful & accurate & (absolute_sigma | jnp.all(values != 0))
-    return (
-        found,
-        _report(problem, found, inverse, None if absolute_sigma else values.size),
-        normal,
-        plain,
+        driver = ExpBFGSDriver(max(1, default_memory(problem.x0)))
+        outcome, status, nit = lanes.solve(driver, problem, label)
+        finding, missing = introspection.finding(outcome.opt_state), jnp.int32(0)
+        stderr, covariance, reasons = errors.without_curvature(outcome.x)
+    else:
+        outcome, status, nit = lanes.solve(LeastSquaresDriver(absolute_sigma), problem, label)
+        found = outcome.opt_state
+        if loss != "linear":
+            found = sandwich.examine(problem, outcome.x, found, loss)
+            drowned = (found.finding == Finding.DROWNED) & (problem.tol is None)
+            status = jnp.where(drowned & outcome.success, jnp.int32(Status.STALLED), status)
+            outcome = outcome._replace(success=outcome.success & ~drowned)
+        count = residuals.count(problem.objective)
+        finding, missing = found.finding, jnp.where(found.points > 0, count - found.points, 0)
+        noise_known = absolute_sigma | (found.freedom > 0)
+        overall = jnp.where(noise_known, Reason.NONE, Reason.NO_DEGREES_OF_FREEDOM)
+        overall = jnp.where(outcome.success, overall, Reason.FAILED)
+        stderr, covariance, reasons = errors.report(found, problem.box, outcome.x, overall)
+    minimum = outcome.success | (status == Status.STALLED) & (finding == Finding.MINIMUM)
+    solved = Fit(
+        x=outcome.x,
+        cost=outcome.value,
+        residuals=None,
+        stderr=stderr,
+        covariance=covariance,
+        grad_norm=outcome.grad_norm,
+        aux=None,
+        nit=nit,
+        success=outcome.success,
+        status=status,
+        finding=fit.encode(finding, missing),
+        reasons=reasons,
     )
-
-
-def _complete(
-    problem: Problem, first: _Found, normal: Any, absolute_sigma: bool
-) -> tuple[_Found, Any]:
-    """Finishes a doubtful run, factorizes a Jacobian that needs it, and counts missing points."""
-    problem, doubtful = jax.lax.stop_gradient(problem).entered(), first.doubtful
-
-    def finish(rest: Problem) -> _Found:
-        return _by_expbfgs(Loop(_expbfgs(rest)).solve(rest))
-
-    steps = jnp.where(doubtful, problem.max_steps - first.nit, 0)
-    found = lanes.only_where(doubtful, finish, problem._replace(x0=first.x, max_steps=steps), first)
-    found = found._replace(nit=found.nit + jnp.where(doubtful, first.nit, 0))
-
-    problem = problem._replace(x0=found.x)
-    inverse, accurate = _from_normal_matrix(problem, found, *normal)
-    needed = (found.status == Status.CONVERGED) & (doubtful | ~accurate)
-    inverse = lanes.only_where(needed, _factorize, problem, inverse)
-    if absolute_sigma:
-        return found, _report(problem, found, inverse, None)
-    values = _residuals(problem, found)
-    missing = lanes.only_where(jnp.any(values == 0), _count_missing, problem, jnp.int32(0))
-    return found, _report(problem, found, inverse, values.size - missing)
-
-
-def _residuals(problem: Problem, found: _Found) -> jax.Array:
-    return residuals.ravel(problem.objective.value_and_aux(found.x)[1][0])
-
-
-def _report(problem: Problem, found: _Found, inverse: errors.Inverse, points: Any) -> Any:
-    """The errors, with the variance estimated from so many points, or known to be 1."""
-    overall, variance = jnp.where(found.status == Status.CONVERGED, Reason.NONE, Reason.FAILED), 1
-    if points is not None:
-        freedom = points - inverse.rank
-        variance = 2 * found.cost / freedom
-        overall = jnp.where(
-            (overall == Reason.NONE) & (freedom <= 0), Reason.NO_DEGREES_OF_FREEDOM, overall
-        )
-    return errors.report(
-        inverse, variance, errors.constraints(problem.box, found.x), overall, found.x
-    )
-
-
-def _from_normal_matrix(
-    problem: Problem, found: _Found, normal: jax.Array, scale: jax.Array
-) -> tuple[errors.Inverse, jax.Array]:
-    free = errors.constraints(problem.box, found.x) == Reason.NONE
-    inverse, accurate = errors.from_normal_matrix(normal, scale, free)
-    lengths = jnp.sqrt(jacobian.diagonal(normal)) / scale
-    return inverse, accurate & jnp.all(_has_effect(lengths, found.x) | ~free)
-
-
-def _has_effect(lengths: jax.Array, x: chex.ArrayTree) -> jax.Array:
-    """Whether each column of the Jacobian, of the given length, is more than rounding."""
-    sizes = jnp.abs(Layout.of(x).flat().pack(x)[0])
-    rounding = 4 * jnp.finfo(sizes.dtype).eps * blocks.length((lengths * sizes,))
-    return lengths * jnp.maximum(sizes, 1) > rounding
-
-
-def _factorize(problem: Problem) -> errors.Inverse:
-    columns = problem.objective.linearize(problem.x0)[:-1]
-    lengths = jax.vmap(lambda column: blocks.length((column,)))(columns)
-    columns = jnp.where(_has_effect(lengths, problem.x0)[:, None], columns, 0)
-    return errors.from_jacobian(columns, errors.constraints(problem.box, problem.x0) == Reason.NONE)
-
-
-def _count_missing(problem: Problem) -> jax.Array:
-    return jnp.sum(jnp.all(problem.objective.linearize(problem.x0) == 0, 0), dtype=jnp.int32)
+    return solved, derivatives.Trust(minimum, status == Status.MAX_STEPS)

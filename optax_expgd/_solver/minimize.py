@@ -12,12 +12,14 @@ from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
-from optax_expgd._solver import derivatives, fit, lanes, released, step, unrolled
-from optax_expgd._solver.driver import Driver, Problem
-from optax_expgd._solver.expbfgs_driver import ExpBFGSDriver, default_memory
-from optax_expgd._solver.optax_driver import OptaxDriver
-from optax_expgd._solver.progress import check_progress
+from optax_expgd._solver import fit, released
 from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.run import lanes, step
+from optax_expgd._solver.run.driver import Driver, Problem
+from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
+from optax_expgd._solver.run.optax_driver import OptaxDriver
+from optax_expgd._solver.run.progress import check_progress
+from optax_expgd._solver.solution import derivatives, unrolled
 
 
 def minimize(
@@ -40,8 +42,8 @@ def minimize(
     The `x`, `fun` and `aux` of the result have derivatives of any order with respect to `args`,
     to what `fun` closes over, and to the bounds. They are those of the exact minimum, whatever the
     start and the steps, and NaN after a failed run or where the Hessian is singular. A run of an
-    optimizer other than `expbfgs` that `max_steps` cuts short also has the derivative of its steps,
-    with respect to the start and the optimizer's settings.
+    optimizer other than `expbfgs` that `max_steps` cuts short has the derivative of its steps with
+    respect to the start and the optimizer's settings, unless data or bounds are differentiated too.
 
     Args:
         fun: A function `fun(x, *args)` with a real scalar value. If it has only a forward
@@ -50,7 +52,8 @@ def minimize(
             as one array. Other leaves, such as functions and PRNG keys, pass through. Or an
             earlier `Result`, to resume it with the same optimizer.
         args: Further arguments of `fun`; anything but a tuple is taken as one argument. Numbers
-            and arrays are traced, while booleans, strings and other objects are static.
+            and arrays are traced, while booleans, strings and other objects are static. A pandas
+            Series or a list of numbers becomes an array if `fun` needs that.
         optimizer: An Optax optimizer; its `update` is also given `value`, `grad` and `value_fn`.
             The default is `expbfgs`, with a shorter memory above 8.3 million variables; above 19
             million, it is `auto_expgd`.
@@ -60,7 +63,8 @@ def minimize(
         has_aux: Whether `fun` returns a pair (value, aux).
         progress: Whether to show a tqdm bar.
         bounds: A tuple (lower, upper) or a `scipy.optimize.Bounds`. Each side is None, a number,
-            or a pytree prefix of `x0`. `fun` is never evaluated outside this box.
+            or a pytree prefix of `x0`. Or such pairs by name, as in `{"rate": (0, None)}`, nested
+            as `x0` is. `fun` is never evaluated outside this box.
 
     Returns:
         A `Result`. Check its `success`; its `message` says what to do otherwise.
@@ -92,8 +96,8 @@ def minimize(
     problem = Problem(traced, x, earlier, limits, tol, max_steps)
     label = "minimize" if check_progress(progress) else None
     solve = cache.partial(_solve, driver=driver, default=optimizer is None, label=label)
-    newton = isinstance(driver, OptaxDriver) and tol is None
-    result, trust = cache.call(solve, problem, key=traced.rules(2, x) if newton else ())
+    examines = isinstance(driver, ExpBFGSDriver) or tol is None
+    result, trust = cache.call(solve, problem, key=traced.rules(2, x) if examines else ())
     x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
     result = result._replace(x=x, fun=value)
     if isinstance(driver, OptaxDriver) and not settings.expbfgs:

@@ -21,6 +21,7 @@ _MOVED = {
     "_expgd": "_optimizers.expgd",
     "_minimize": "_solver.minimize",
     "_result": "_solver.result",
+    "_solver.uncertainty": "_inference.uncertainty",
     "_trajectory": "_solver.trajectory",
 }
 
@@ -35,7 +36,7 @@ The default used to be `auto_expgd`, so this has the fields of both states, and 
 
 
 def alias_moved_modules() -> None:
-    """Lets pickles of format 1 find their classes."""
+    """Lets pickles of earlier formats find their classes."""
     for old, new in _MOVED.items():
         sys.modules[f"optax_expgd.{old}"] = importlib.import_module(f"optax_expgd.{new}")
 

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 import optax
 
+from optax_expgd._numerics import trees
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.minimum import Finding
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver.solution import summary
 
 
 class Status(enum.IntEnum):
@@ -61,6 +63,11 @@ _FINDINGS: dict[tuple[int, int], str] = {
         "No variable has any effect on `fun` near `x`; perhaps every term underflows. Start closer "
         "to the solution."
     ),
+    (Status.STALLED, Finding.IMPRECISE): "Rounding hides the minimum.",
+    (Status.STALLED, Finding.DROWNED): (
+        "The cost of the outliers hides the minimum. Leave out the largest, raise `f_scale`, use "
+        "the Cauchy loss, or use float64."
+    ),
     (Status.NONFINITE, Finding.UNDEFINED): (
         "Descent leads to where `fun` or its gradient is NaN or infinite, just past `x`. Check "
         "that `fun` has a minimum inside its domain, or give that domain as `bounds`."
@@ -68,13 +75,34 @@ _FINDINGS: dict[tuple[int, int], str] = {
 }
 
 
-def describe(status: Any, finding: Any) -> Any:
-    """A sentence for each lane, in nested lists."""
+def _cure(x: Any, marks: list[np.ndarray]) -> str:
+    names = summary.names(x)
+    known = len(marks) == 1 and marks[0].size == len(names) and marks[0].any()
+    name = f"`{names[marks[0].argmax()]}`" if known else "the variables"
+    wide = trees.resolution([leaf for leaf in jax.tree.leaves(x) if trees.is_numeric(leaf)]) < 1e-10
+    return (
+        f" {'Centre' if wide else 'Turn on `jax_enable_x64`, or centre'} {name}: measure such a "
+        "number, or the data that it goes with, from an origin nearby."
+    )
 
-    def sentence(status: int, finding: int) -> str:
-        return _FINDINGS.get((status, finding)) or Status(status).message
 
-    return np.vectorize(sentence, otypes=[object])(np.asarray(status), np.asarray(finding)).tolist()
+def describe(status: Any, finding: Any, x: Any, blamed: Any, note: str = "") -> Any:
+    """The message for each lane, in nested lists. `blamed` has blocks that mark a variable."""
+    status, finding = np.broadcast_arrays(status, finding)
+
+    def message(lane: tuple[int, ...]) -> str:
+        def pick(leaf: Any) -> Any:
+            batched = trees.is_numeric(leaf) and np.ndim(leaf)
+            return np.asarray(leaf)[lane] if batched else leaf
+
+        code = int(status[lane]), int(finding[lane])
+        text = _FINDINGS.get(code) or Status(code[0]).message
+        if code == (Status.STALLED, Finding.IMPRECISE):
+            text += _cure(jax.tree.map(pick, x), [np.asarray(pick(block)) for block in blamed])
+        return text + note
+
+    messages = np.array([message(lane) for lane in np.ndindex(status.shape)], object)
+    return messages.reshape(status.shape).tolist()
 
 
 class Result(NamedTuple):
@@ -111,4 +139,8 @@ class Result(NamedTuple):
     @property
     def message(self) -> Any:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        return describe(self.status, introspection.finding(self.opt_state))
+        finding, blamed = (
+            introspection.finding(self.opt_state),
+            introspection.blamed(self.opt_state),
+        )
+        return describe(self.status, finding, self.x, blamed)

@@ -15,8 +15,8 @@ from optax_expgd._jax.jaxprs import Static
 from optax_expgd._numerics import box
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._solver import step
-from optax_expgd._solver.progress import Bar, check_progress
+from optax_expgd._solver.run import step
+from optax_expgd._solver.run.progress import Bar, check_progress
 
 
 class Trajectory(NamedTuple):

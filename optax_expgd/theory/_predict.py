@@ -138,7 +138,8 @@ def _predict(
     def gradient(vector: jax.Array) -> jax.Array:
         return traced.gradient_in(layout)((vector,))[0]
 
-    step = hessian.newton_step(gradient, point, max_products)
+    grad, product = hessian.linearize(gradient, point)
+    step = optax.tree.scale(-1, hessian.conjugate_gradients(product, grad, 1e-5, max_products))
 
     def spectrum(at: jax.Array) -> tuple[jax.Array, jax.Array]:
         ends, error = _spectrum.extremes(hessian.linearize(gradient, at)[1], at, max_products)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from optax_expgd._jax import xla
 from optax_expgd._numerics import blocks, trees
-from optax_expgd._numerics.blocks import Blocks, Layout, Precision, dot, each
+from optax_expgd._numerics.blocks import Blocks, Layout, Precision, each
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited
@@ -85,12 +85,12 @@ def accept(d: Descent, when: Any, trial: Trial, box: Box | None) -> Descent:
     return moved if when is True else trees.where(when, moved, d)
 
 
-def restart(d: Descent, informed: bool) -> Descent:
+def restart(d: Descent, informed: Any) -> Descent:
     """Sets out from the anchor. With no curvature known, the radius alone sets the first step."""
     extent = blocks.total(lambda a, w: jnp.square(a / w), jax.lax.stop_gradient(d.anchor), d.scale)
     return d._replace(
         radius=_FIRST_RADIUS * (1 + jnp.sqrt(extent)),
-        boost=jnp.full_like(d.boost, 1 if informed else _HUGE),
+        boost=jnp.full_like(d.boost, jnp.where(informed, 1, _HUGE)),
         least_norm=d.grad_norm,
         idle=jnp.zeros_like(d.idle),
         informed=jnp.full_like(d.informed, informed),
@@ -103,7 +103,7 @@ def propose(d: Descent, box: Box | None) -> Blocks:
     if box is not None:
         held = each(lambda g, on: (g == 0) & on, d.grad, box.on(d.anchor))
         direction = box.project(d.anchor, each(lambda v, h: jnp.where(h, 0, v), direction, held))
-    full = jnp.sqrt(jax.lax.stop_gradient(dot(direction, direction)))
+    full = blocks.length(jax.lax.stop_gradient(direction))
     factor = jnp.where(jnp.isfinite(full), jnp.minimum(d.boost, d.radius / full), 0)
     return each(lambda v, w: jnp.where(factor > 0, factor * v * w, 0), direction, d.scale)
 

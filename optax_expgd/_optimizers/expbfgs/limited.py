@@ -6,6 +6,8 @@ of SYᵀ, the compact form of Byrd, Nocedal and Schnabel (1994) is, for pairs wi
     H = (I - SᵀR⁻ᵀY) D (I - YᵀR⁻¹S) + SᵀR⁻ᵀR⁻¹S
 
 The diagonal D is updated as by Gilbert and Lemaréchal (1989), so it learns each variable's units.
+Where the variables are coupled and their units are right already, that update only makes D drift.
+So whenever a pair fits a multiple of the identity better than it fits D, D goes halfway back.
 """
 
 from collections.abc import Callable
@@ -67,8 +69,12 @@ class Limited(NamedTuple):
         del first  # The diagonal is rescaled by every pair.
         root = jax.lax.rsqrt(sy)
         s, y = (each(lambda v: v * root, vector) for vector in (s, y))
-        size = blocks.total(lambda d, y: d * y * y, self.diagonal, y)
-        length = blocks.total(lambda d, s: s * s / d, self.diagonal, s)
+        size, length, yy, ss = blocks.totals(
+            lambda d, s, y: (d * y * y, s * s / d, y * y, s * s), self.diagonal, s, y
+        )
+        # Each product is at least 1, and is 1 if its matrix maps y along s. For a uniform
+        # diagonal they are equal, and rounding must not decide.
+        drifted = (size * length > 1.001 * yy * ss) & (yy * ss > 0)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
 
         slot, haste = (
@@ -83,7 +89,9 @@ class Limited(NamedTuple):
             renewed = d / size / (jnp.maximum(1 - v, jnp.finfo(d.dtype).eps) + u)
             # That alone needs about as many pairs as there are variables.
             excess = haste * (u - v) / (u + v + ordinary)
-            return jnp.where(when, renewed * (1 - excess) / (1 + excess), d)
+            renewed *= (1 - excess) / (1 + excess)
+            renewed = jnp.where(drifted, jnp.sqrt(renewed) * jax.lax.rsqrt(yy), renewed)
+            return jnp.where(when, renewed, d)
 
         def store(rows: jax.Array, row: jax.Array) -> jax.Array:
             old = jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, each, every
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import descent, minimum
+from optax_expgd._optimizers.expbfgs import descent, nudge
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._optimizers.expbfgs.minimum import Finding, Test
+from optax_expgd._optimizers.expbfgs.nudge import Finding, Test
 
 
 class Run(NamedTuple):
@@ -26,8 +26,8 @@ def propose(d: Descent, at_rest: Blocks, box: Box | None, layout: Layout) -> Blo
 
 
 def propose_at_rest(run: Run, box: Box | None, layout: Layout) -> Blocks:
-    """The test's next point, or the anchor."""
-    step = minimum.propose(jax.lax.stop_gradient(run.descent), run.test, box)
+    """The nudged point, or the anchor."""
+    step = nudge.propose(jax.lax.stop_gradient(run.descent), run.test, box)
     return _land(run.descent, each(lambda s: jnp.where(run.started, s, 0), step), box, layout)
 
 
@@ -41,29 +41,42 @@ def _land(d: Descent, step: Blocks, box: Box | None, layout: Layout) -> Blocks:
     return layout.round(x)
 
 
-def review(run: Run, trial: Trial, box: Box | None) -> Run:
-    """Takes in a trial that the descent has ignored, or at which it has come to rest."""
+def is_resting(run: Run) -> jax.Array:
+    """Whether the descent has just come to rest."""
+    return run.started & ~run.descent.moving & ~run.test.nudging & ~run.test.finished
+
+
+def review(run: Run, trial: Trial, box: Box | None, examined: bool = False) -> Run:
+    """Takes in a trial that the descent has ignored, or at which it has come to rest.
+
+    If the caller has `examined` such a point, its finding is in `run.test`.
+    """
     d, test, started = run
-    # A resumed run goes on if it meets what it left. If not, the objective has changed.
-    grad = trial.grad if box is None else box.project(trial.x, trial.grad)
-    same = every(lambda x, a, h, g: (x == a) & (h == g), trial.x, d.anchor, grad, d.grad)
-    fresh = ~started & trial.finite & ~(same & (trial.value == d.value))
-    moving = jnp.where(started, d.moving, trial.finite & (test.probes == 0) & ~test.finished)
+    fresh = ~started & trial.finite
+    moving = jnp.where(started, d.moving, trial.finite & ~test.nudging & ~test.finished)
     # The history stays out of the branches, which would copy it.
     light, restore = d.inverse.without_history()
 
-    def constant(stage: Any) -> Any:
-        return lambda *inputs: stage(*jax.lax.stop_gradient(inputs), box)
+    def constant(stage: Any, *more: Any) -> Any:
+        return lambda *inputs: stage(*jax.lax.stop_gradient((*inputs, *more)))
 
     stages: list[Any] = [
         lambda d, test, _: (d, test),
-        functools.partial(_start, box=box),
-        *map(constant, [minimum.nudged, minimum.begin, minimum.probed]),
+        functools.partial(_start_or_resume, box=box),
+        constant(nudge.nudged, box),
+        constant(functools.partial(nudge.rested, examined=examined)),
     ]
-    testing = started & ~moving & ~test.finished
-    stage = jnp.where(testing, 3 + jnp.sign(test.probes), fresh.astype(jnp.int32))
+    stage = jnp.where(is_resting(run), 3, jnp.where(started & test.nudging, 2, fresh))
     d, test = jax.lax.switch(stage, stages, d._replace(inverse=light, moving=moving), test, trial)
     return Run(d._replace(inverse=restore(d.inverse)), test, started | trial.finite)
+
+
+def _start_or_resume(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
+    """A resumed run goes on if it meets what it left. If not, the objective has changed."""
+    # Outside this branch, jax 0.10 could sum over processes here while it examines a point.
+    grad = trial.grad if box is None else box.project(trial.x, trial.grad)
+    same = every(lambda x, a, h, g: (x == a) & (h == g), trial.x, d.anchor, grad, d.grad)
+    return trees.where(same & (trial.value == d.value), (d, test), _start(d, test, trial, box))
 
 
 def _start(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
@@ -75,7 +88,7 @@ def _start(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, moving=~no)
     return d._replace(inverse=d.inverse.restart(True, diagonal)), test._replace(
         had_effect=each(lambda g: g != 0, trial.grad),
-        probes=jnp.zeros_like(test.probes),
+        nudging=no,
         finding=jnp.full_like(test.finding, Finding.UNTESTED),
         solved=no,
         finished=no,

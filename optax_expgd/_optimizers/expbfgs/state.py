@@ -14,7 +14,7 @@ from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent
 from optax_expgd._optimizers.expbfgs.limited import Limited
-from optax_expgd._optimizers.expbfgs.minimum import Finding, Test
+from optax_expgd._optimizers.expbfgs.nudge import Finding, Test
 from optax_expgd._optimizers.expbfgs.rule import Run
 
 _CHANCE = 3.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
@@ -49,7 +49,9 @@ class ExpBFGSState(NamedTuple):
         anchor: The last accepted point, shaped like the parameters, which may be at a trial.
         anchor_value: The value there; the largest float until one was finite.
         anchor_norm: The 2-norm of the (projected) gradient there.
-        solved: Whether the anchor has passed the test for a minimum.
+        solved: Whether the anchor counts as a minimum: a nudge has led to nothing lower, and has
+            changed the gradient by far more than its size. A plateau can pass this. `minimize`
+            examines the curvature instead.
         finished: Whether the run has ended, solved or not. The parameters then stay at the anchor.
     """
 
@@ -110,16 +112,21 @@ def start(x: Blocks, memory: int) -> ExpBFGSState:
 def to_run(state: ExpBFGSState) -> Run:
     """Takes a state whose anchor is in blocks."""
     c = state.control
-    # Format 2 had another test. One that was under way is dropped, and made anew at the next rest.
-    current = c.grade >= Finding.UNTESTED
-    probes = jnp.where(current, c.probes, 0)
+    # Formats 2 and 3 had other tests. One that was under way is dropped, and made anew at the next
+    # rest. That of format 3 kept its own numbers in a dense matrix.
+    graded = c.grade >= Finding.UNTESTED
+    current, spoiled = graded & c.gained, graded & ~c.gained & (c.probes > 0)
+    nudging, testing = current & (c.probes < 0), graded & (c.probes != 0)
+    inverse = state.inverse
+    if isinstance(inverse, Dense):
+        inverse = inverse.restart(spoiled, each(jnp.ones_like, state.scale))
     descent = Descent(
         anchor=state.anchor,
         value=state.anchor_value,
         grad=state.anchor_grad,
         grad_norm=state.anchor_norm,
         scale=state.scale,
-        inverse=state.inverse,
+        inverse=inverse,
         radius=c.reach,
         boost=c.boost,
         noise=c.rounding,
@@ -127,16 +134,16 @@ def to_run(state: ExpBFGSState) -> Run:
         least_norm=c.least,
         steps=c.steps,
         idle=c.waited,
-        informed=c.informed,
+        informed=c.informed & ~spoiled,
         rejected=c.rejected,
-        inside=c.fell & current,
+        inside=c.fell & graded,
         polishing=c.vouched & current,
-        moving=c.trying & (probes == 0) & ~state.finished,
+        moving=c.trying & ~testing & ~state.finished,
     )
     former = jnp.where(state.finished & ~state.solved, Finding.ROUGH, Finding.UNTESTED)
-    finding = jnp.where(current, c.grade, former)
+    finding = jnp.where(current | graded & state.finished, c.grade, former)
     test = Test(
-        state.distance, state.mattered, probes, finding, c.lowest, state.solved, state.finished
+        state.distance, state.mattered, nudging, finding, c.lowest, state.solved, state.finished
     )
     return Run(descent, test, c.trying)
 
@@ -145,13 +152,11 @@ def from_run(run: Run) -> ExpBFGSState:
     d, test, started = run
     control = Control(
         *(d.radius, d.boost, d.noise, d.decrease, test.threshold, d.least_norm),
-        *(d.steps, d.idle, test.probes, test.finding),
-        *(started, d.informed, jnp.zeros_like(started), d.inside, d.polishing, d.rejected),
+        *(d.steps, d.idle, -test.nudging.astype(d.steps.dtype), test.finding),
+        *(started, d.informed, jnp.ones_like(started), d.inside, d.polishing, d.rejected),
     )
     public = d.anchor, d.value, d.grad_norm, test.solved, test.finished
-    return ExpBFGSState(
-        *public, d.grad, d.scale, test.had_effect, test.distance, d.inverse, control
-    )
+    return ExpBFGSState(*public, d.grad, d.scale, test.had_effect, test.nudge, d.inverse, control)
 
 
 def rewind(state: ExpBFGSState) -> ExpBFGSState:

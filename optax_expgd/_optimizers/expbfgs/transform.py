@@ -26,7 +26,7 @@ class ExpBFGS:
     """The settings. Calling this is the optimizer's `update`, so a loop can read them from it."""
 
     memory: int
-    bounds: tuple[Any, Any] | None
+    bounds: Any
 
     def _box(self, params: optax.Params) -> Box | None:
         return None if self.bounds is None else read_bounds.read(self.bounds, params, "params")
@@ -78,10 +78,6 @@ def _conjugated_like(grad: jax.Array, update: jax.Array) -> jax.Array:
     return jnp.where(agreement < 0, jnp.conj(grad), grad)
 
 
-def pack_box(limits: Box | None, params: optax.Params, layout: Layout) -> Box | None:
-    return None if limits is None else Box(*map(layout.pack, box.fill(limits, params)))
-
-
 @jax.jit  # One call and not hundreds outside `jit`, where the rule's infinities would also show.
 def _update(
     grad: optax.Updates,
@@ -91,7 +87,7 @@ def _update(
     limits: Box | None,
 ) -> tuple[optax.Updates, ExpBFGSState]:
     layout = Layout.of(params, state.scale)
-    x, packed = layout.pack(params), pack_box(limits, params, layout)
+    x, packed = layout.pack(params), box.pack(limits, params, layout)
     value = value.astype(jnp.result_type(value, float))
     if packed is not None:
         value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
@@ -132,9 +128,10 @@ def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransforma
 
     A trial that lowers the value becomes the anchor, and the radius grows to three times its step.
     Any other trial, even one whose value is NaN, is undone by the next update, and the radius is
-    cut. When the steps come to rest, small probes test for a minimum, and the descent restarts with
-    the curvature that they measured. Once a restart gains nothing, the parameters go to the anchor
-    and stay there. Until then they may be at a trial: read `state.anchor`.
+    cut. When the steps come to rest, the anchor is nudged and the descent restarts. Once a restart
+    gains nothing, the parameters go to the anchor and stay there. Until then they may be at a
+    trial: read `state.anchor`. This test leaves saddles and knows a kink from a minimum, but it may
+    take a plateau for one. `minimize` examines the Hessian, and does not.
 
     `update` needs `params` and `value=`, of one fixed function with an exact gradient. Nothing may
     follow it in a chain. Differentiation treats H and the step lengths as constants.
@@ -142,8 +139,8 @@ def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransforma
     Args:
         memory: How many steps H is built from, each at twice the memory of the parameters. With up
             to 64 variables, H is a full matrix and this is not used.
-        bounds: A tuple (lower, upper) or a `scipy.optimize.Bounds`, as in `minimize`. No update
-            leads out of the box. Traced bounds that are crossed or NaN give NaN updates.
+        bounds: As in `minimize`. No update leads out of the box. Traced bounds that are crossed or
+            NaN give NaN updates.
 
     Returns:
         A complete optimizer, sign included, whose state is an `ExpBFGSState`.

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from optax_expgd._inputs import checkify
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import jaxprs, mesh, tangents, xla
 from optax_expgd._numerics import trees
-from optax_expgd._solver.driver import Driver, Problem
-from optax_expgd._solver.loop import Loop, Solved
-from optax_expgd._solver.progress import Bar
+from optax_expgd._solver.run.driver import Driver, Problem
+from optax_expgd._solver.run.loop import Loop, Solved
+from optax_expgd._solver.run.progress import Bar
 
 _LARGE = 2**15  # Entries of a shared matrix.
 _STRAGGLERS = 1 / 8
@@ -31,13 +31,14 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
     if label is not None:
         bar = Bar(True, label)
         loop = Loop(driver, bar)
-        run = loop.lockstep(problem)
+        run = loop.advance(problem, loop.begin(problem))
         solved = loop.finish(problem, run)
         bar.close(run.steps.clip(0), problem.max_steps, solved.outcome.grad_norm)
         return solved
     loop = Loop(driver)
     if not driver.self_contained or not _is_separable(problem):
         return loop.solve(problem)
+    checkify.show(problem.objective, problem.x0)
     small = xla.fits_one_kernel(problem.objective.gradient.program.jaxpr)
     small &= driver.is_plain(problem)
     fused = xla.NEEDS_HINTS and not small and not mesh.is_spread(problem)
@@ -45,42 +46,16 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
 
     def on_cpu(levels: _Levels, problem: Problem) -> Solved:
         if levels and _shares_a_large_matrix(levels, problem):
-            runs = _batched(levels, lambda lane: loop.lockstep(lane, _STRAGGLERS), problem)
+            runs = _batched(levels, lambda p: loop.advance(p, loop.begin(p), _STRAGGLERS), problem)
             return _in_turn(levels, loop.complete, problem, runs)
         in_turn = functools.partial(_in_turn, levels, alone)
         return xla.one_kernel(in_turn, problem) if small else in_turn(problem)
 
     @trees.mixing_dtypes
     def elsewhere(levels: _Levels, problem: Problem) -> Solved:
-        if not levels:
-            return loop.solve(problem)
-        return _batched(levels, lambda lane: loop.finish(lane, loop.lockstep(lane)), problem)
+        return _batched(levels, loop.solve, problem)
 
     return _choose(on_cpu, elsewhere, (), problem)
-
-
-def only_where(
-    needed: jax.Array, fun: Callable[[Problem], Any], problem: Problem, otherwise: Any
-) -> Any:
-    """`fun(problem) if needed else otherwise`, at next to no cost to the other lanes."""
-    otherwise = mesh.vary(otherwise, mesh.varying_axes(problem.x0))
-
-    def branch(args: Any) -> Any:
-        return jax.lax.cond(args[0], fun, lambda _: args[2], args[1])
-
-    def select(args: Any) -> Any:
-        return trees.where(args[0], fun(args[1]), args[2])
-
-    def if_any(over: Any, lane: Any, levels: _Levels, args: Any) -> Any:
-        skip = functools.partial(_batched, levels, lambda args: args[2])
-        return jax.lax.cond(jnp.any(args[0]), functools.partial(over, levels, lane), skip, args)
-
-    args = needed, problem, otherwise
-    if not _is_separable(problem):
-        return jax.lax.cond(xla.any_lane(needed), select, lambda args: args[2], args)
-    on_cpu = functools.partial(if_any, _in_turn, Closure.trace(branch, args))
-    elsewhere = trees.mixing_dtypes(functools.partial(if_any, _batched, select))
-    return _choose(on_cpu, elsewhere, (), args)
 
 
 def _is_separable(problem: Problem) -> bool:
@@ -89,7 +64,8 @@ def _is_separable(problem: Problem) -> bool:
     # Older releases of `custom_vmap` lose track of effects.
     effects = program.jaxpr.effects and jax.__version_info__ < (0, 10)
     refs = not program.primitives.isdisjoint({"get", "swap", "addupdate"})
-    return not (effects or refs or any(map(jaxprs.names_axes, program.equations())))
+    collectives = any(map(jaxprs.names_axes, program.equations()))
+    return not (effects or refs or collectives or checkify.has_checks(problem.objective))
 
 
 def _choose(on_cpu: Any, elsewhere: Any, levels: _Levels, args: Any) -> Any:

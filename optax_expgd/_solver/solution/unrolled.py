@@ -1,6 +1,8 @@
 """The derivative of a run that was cut short, with respect to its start and its optimizer.
 
-A minimum depends on neither, but the point that a few steps reach depends on both.
+A minimum depends on neither, but the point that a few steps reach depends on both. Where the data
+or the bounds move too, the implicit derivative stands alone: it already says where the run is
+heading, whatever the start, and a sum of the two would describe neither the run nor the minimum.
 """
 
 from typing import Any
@@ -12,10 +14,10 @@ from optax_expgd._inputs import checks, objective
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import tangents
 from optax_expgd._numerics import jacobian, trees
-from optax_expgd._solver.driver import Outcome, Problem
-from optax_expgd._solver.loop import Loop
-from optax_expgd._solver.optax_driver import OptaxDriver
 from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.run.driver import Outcome, Problem
+from optax_expgd._solver.run.loop import Loop
+from optax_expgd._solver.run.optax_driver import OptaxDriver
 
 
 def _fields(result: Result | Outcome) -> list[jax.Array]:
@@ -35,7 +37,7 @@ def attach(driver: OptaxDriver, problem: Problem, result: Result) -> Result:
     start = problem.x0, None if earlier is None else earlier.opt_state
     if driver.self_contained and not checks.is_traced(start):
         return result
-    cut_short = result.status == Status.MAX_STEPS
+    cut_short, data = result.status == Status.MAX_STEPS, (problem.objective, problem.box)
     problem = problem._replace(max_steps=jnp.where(cut_short, problem.max_steps, 0))
 
     @trees.mixing_dtypes
@@ -51,7 +53,7 @@ def attach(driver: OptaxDriver, problem: Problem, result: Result) -> Result:
         if driver.self_contained
         else Closure.trace(steps, start, problem)
     )
-    fields = iter(_through(_fields(result), cut_short, run, start, problem))
+    fields = iter(_through(_fields(result), cut_short, data, run, start, problem))
     names = "x", "fun", "grad_norm", "opt_state", "last_x"
     old = tuple(getattr(result, name) for name in names)
     new = jax.tree.map(lambda leaf: next(fields) if _is_inexact(leaf) else leaf, old)
@@ -59,7 +61,7 @@ def attach(driver: OptaxDriver, problem: Problem, result: Result) -> Result:
 
 
 @jax.custom_jvp
-def _through(fields: list[jax.Array], cut_short: jax.Array, *call: Any) -> list[jax.Array]:
+def _through(fields: list[jax.Array], cut_short: Any, data: Any, *call: Any) -> list[jax.Array]:
     return fields
 
 
@@ -73,10 +75,10 @@ def _call(run: Any, *args: Any) -> Any:
 
 @trees.mixing_dtypes
 def _through_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
-    fields, cut_short, *call = primals
-    own, moving = tangents.moving(changes[0]), tangents.moving(changes[2:])
+    fields, cut_short, _, *call = primals
+    own, moving = tangents.moving(changes[0]), tangents.moving(changes[3:])
     problem, zeros = call[-1], list(map(jnp.zeros_like, fields))
-    if not moving:
+    if not moving or tangents.moving(changes[2]):
         extra = zeros
     elif not objective.works_forward(_gradient, problem.x0, problem.objective):
         extra = [tangents.undefined(field, moving) for field in fields]

@@ -11,11 +11,12 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import cache, checks
+from optax_expgd._inputs import cache, checkify, checks
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh, tangents
 from optax_expgd._numerics import blocks, box, hessian, trees
 from optax_expgd._numerics.box import Box
+from optax_expgd._solver.solution import curvature, quadratic_model
 
 
 class Trust(NamedTuple):
@@ -30,10 +31,9 @@ class _Space:
         self._layout = blocks.Layout.of(x).flat()
         self.x = self.pack(x)
         self.held = self.upper = jnp.zeros_like(self.x, bool)
-        if limits is not None:
-            limits, (grad,) = jax.lax.stop_gradient((limits, [self.grad(objective, self.x)]))
-            x = jax.lax.stop_gradient(self.x)
-            self.held, self.upper = self.box(limits).holds(x, grad), grad < 0
+        if (sides := box.flat(limits, x)) is not None:
+            sides, at, grad = jax.lax.stop_gradient((sides, self.x, self.grad(objective, self.x)))
+            self.held, self.upper = sides.holds(at, grad), grad < 0
 
     def pack(self, tree: chex.ArrayTree) -> jax.Array:
         return self._layout.pack(tree)[0]
@@ -41,18 +41,14 @@ class _Space:
     def unpack(self, vector: jax.Array) -> chex.ArrayTree:
         return self._layout.unpack((vector,))
 
-    def box(self, limits: Box) -> Box:
-        return Box(*map(self.pack, box.fill(limits, self.unpack(self.x))))
-
     def grad(self, objective: Objective, vector: jax.Array) -> jax.Array:
-        return self.pack(objective.evaluate(self.unpack(vector))[1])
+        return self.pack(checkify.unchecked(objective, self.unpack(vector))[1])
 
     def pinned(self, limits: Box | None) -> jax.Array:
         """The point, with each held variable replaced by its bound."""
-        if limits is None:
+        if (sides := box.flat(limits, self.unpack(self.x))) is None:
             return self.x
-        lower, upper = self.box(limits)
-        return jnp.where(self.held, jnp.where(self.upper, upper, lower), self.x)
+        return jnp.where(self.held, jnp.where(self.upper, sides.upper, sides.lower), self.x)
 
 
 def attach(
@@ -101,11 +97,10 @@ def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     objective, limits, _, trust = primals
     # Going through `solution` again is what makes the higher derivatives right.
     x, changes = solution(*primals), tangents.moving(changes[:2])
-    second = objective.derivative(2, x, changes)
-    if isinstance(second, Exception):
+    if error := objective.without_hessian(x, changes):
         # The value's derivative may still be wanted, so this cannot be an error.
         return x, _undefined(
-            x, changes, f"The derivative of `x` is NaN, since {no_second_derivative(second)}"
+            x, changes, f"The derivative of `x` is NaN, since {no_second_derivative(error)}"
         )
     key = objective.key(x, limits, trust, order=2, moving=changes)
     return x, cache.call(_solution_change, _System(objective, limits, x, trust), changes, key=key)
@@ -153,35 +148,19 @@ class _System(NamedTuple):
     x: chex.ArrayTree
     trust: Trust
 
-    def linearize(self, space: _Space, at: jax.Array) -> tuple[jax.Array, hessian.Product]:
-        grad, full = hessian.linearize(lambda x: space.grad(self.objective, x), at)
-
-        def product(v: jax.Array) -> jax.Array:
-            return jnp.where(space.held, v, full(jnp.where(space.held, 0, v)))
-
-        return jnp.where(space.held, 0, grad), product
+    def _model(self) -> quadratic_model.Model:
+        layout = blocks.Layout.of(self.x).flat()
+        limits = box.pack(self.limits, self.x, layout)
+        return quadratic_model.Model(self.objective, layout, layout.pack(self.x), limits)
 
     def times(self, vector: jax.Array) -> jax.Array:
         space = _Space(self.objective, self.limits, self.x)
-        return self.linearize(space, space.x)[1](vector)
+        _, product = hessian.linearize(lambda x: space.grad(self.objective, x), space.x)
+        return jnp.where(space.held, vector, product(jnp.where(space.held, 0, vector)))
 
+    @jax.named_scope("hessian_solve")
     def solve(self, right: jax.Array) -> jax.Array:
-        space = _Space(self.objective, self.limits, self.x)
-        grad, product = self.linearize(space, space.x)
-        inverse = hessian.invert(product, space.x)
-        change, solved = inverse.apply(right)
-        # Beside a curve of minima, the least curvature is only as far from 0 as x is from it.
-        closer = space.x - inverse.apply(grad)[0]
-        if self.limits is not None:
-            # After a loose `tol`, other bounds may hold at the minimum than here.
-            limits = space.box(self.limits)
-            closer = limits.clip(closer)
-            solved &= jnp.all(
-                limits.holds(closer, space.grad(self.objective, closer)) == space.held
-            )
-        products = product, self.linearize(space, closer)[1]
-        here, there = (jnp.sum(inverse.softest * p(inverse.softest)) for p in products)
-        regular = solved & inverse.regular & (jnp.abs(there - here) <= hessian.STEADY * here)
+        change, regular = curvature.solve(self._model(), right)
         return jnp.where(self.trust.minimum & regular | self.trust.cut_short, change, jnp.nan)
 
     def solve_back(self, right: jax.Array) -> jax.Array:

@@ -10,18 +10,20 @@ import optax
 
 from optax_expgd._jax import mesh, xla
 from optax_expgd._jax.jaxprs import Static
-from optax_expgd._numerics import box, hessian, trees
+from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout, each
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.transform import pack_box
-from optax_expgd._solver import released, step
-from optax_expgd._solver.driver import Driver, Outcome, Problem, Standing
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver import released
 from optax_expgd._solver.result import Status
-from optax_expgd._solver.stopping import Point, Watch, default_tol
+from optax_expgd._solver.run import step
+from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
+from optax_expgd._solver.run.stopping import Point, Watch, default_tol
+from optax_expgd._solver.solution import examination, quadratic_model
 
 _BLOW_UP = 1e4  # A rise of this many times the scale of the problem counts as a failed step.
-_NEWTON_PRODUCTS = 200
+_PRODUCTS = 200  # The most that an examination may take with the Hessian.
 
 
 class _State(NamedTuple):
@@ -71,23 +73,25 @@ def _secant_agrees(old: Point, new: Point) -> jax.Array:
     return (new.norm == 0) | (distance <= new.eps ** (1 / 3) * new.size)
 
 
-def _newton_agrees(problem: Problem, point: Point, wanted: jax.Array) -> jax.Array:
-    if isinstance(problem.objective.derivative(2, point.x), Exception):
-        return jnp.zeros((), bool)  # The stall stands.
-    layout = Layout.of(point.x)
-    x, gradient = layout.pack(point.x), problem.objective.gradient_in(layout)
-    limits = pack_box(problem.box, point.x, layout)
-    held = (
-        each(lambda x: jnp.zeros_like(x, bool), x)
-        if limits is None
-        else limits.holds(x, gradient(x))
-    )
+def _examine(problem: Problem, state: _State, last: jax.Array, wanted: jax.Array) -> Any:
+    """The finding at the last point or else at the best, and the length of Newton's step."""
+    layout = Layout.of(state.point.x)
 
-    def projected(x: Any) -> Any:
-        return each(lambda held, g: jnp.where(held, 0, g), held, gradient(x))
+    def examine() -> Any:
+        # Outside the branch, this choice would take another copy of the variables.
+        point = trees.where(last, state.point._replace(grad=None), state.best)
+        x, limits = layout.pack(point.x), box.pack(problem.box, point.x, layout)
+        size = (point.size.astype(layout.dtype),) * len(x)
+        spacing = each(lambda w: point.eps**0.5 * w, size)
+        model = quadratic_model.of(problem.objective, layout, x, limits, size, spacing)
+        history = examination.History(
+            point.value.astype(layout.dtype), state.scale, size, _PRODUCTS
+        )
+        found = examination.of_hessian(model, history)
+        return mesh.like((found.finding, blocks.length(found.step)), x)
 
-    newton = hessian.newton_step(projected, x, jnp.where(wanted, _NEWTON_PRODUCTS, 0))
-    return safe_norm(newton) <= point.eps**0.5 * point.size
+    unknown = jnp.int32(Finding.UNTESTED), jnp.full((), jnp.nan, layout.dtype)
+    return jax.lax.cond(xla.any_lane(wanted), examine, lambda: mesh.like(unknown, state.best.x))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,14 +155,19 @@ class OptaxDriver(Driver):
 
     def finish(self, problem: Problem, state: _State, status: jax.Array) -> Outcome:
         point, success = state.point._replace(grad=None), status == Status.CONVERGED
-        point = trees.where(success | (point.norm < state.best.norm), point, state.best)
+        last = success | (point.norm < state.best.norm)
+        point = trees.where(last, point, state.best)
         # The default tolerance can lie below the rounding of the gradient: a little if the problem
         # is stiff, and far after a warm start. A run that stalls there has half the digits.
         stalled = status == Status.STALLED
         stationary = stalled & (point.norm <= default_tol(point, state.scale, 1 / 2))
         if problem.tol is None:
-            stalled = mesh.vary(stalled, mesh.varying_axes(point.x))
-            success |= stationary | stalled & _newton_agrees(problem, point, stalled)
+            # A wrapped `expbfgs` has no function to examine, and may have stopped on a plateau.
+            unsure = success & introspection.undoes_its_steps(state.opt_state)
+            finding, distance = _examine(problem, state, last, stalled | unsure)
+            close = (finding == Finding.MINIMUM) & (distance <= point.eps**0.5 * point.size)
+            success &= ~(unsure & (finding == Finding.RAN_OFF))
+            success |= stationary | stalled & close
         point = trees.where(success, point, state.best)
         tol = default_tol(point, state.scale) if problem.tol is None else problem.tol
         return Outcome(

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._inputs import checkify
 from optax_expgd._jax import mesh, xla
-from optax_expgd._solver.driver import Driver, Outcome, Problem
-from optax_expgd._solver.progress import Bar
 from optax_expgd._solver.result import Status
+from optax_expgd._solver.run.driver import Driver, Outcome, Problem
+from optax_expgd._solver.run.progress import Bar
 
 RUNNING = -1
 
@@ -62,45 +63,35 @@ class Loop:
     def _finish(self, problem: Problem, run: Run) -> Solved:
         status = self._status(problem, run)
         outcome = self.driver.finish(problem, run.state, status)
+        status = jnp.where(status == Status.CONVERGED, jnp.int32(Status.STALLED), status)
         status = jnp.where(outcome.success, jnp.int32(Status.CONVERGED), status)
         return Solved(outcome, status, _earlier_steps(problem) + jnp.maximum(run.steps, 0))
 
-    def _running(self, problem: Problem, run: Run) -> jax.Array:
-        return self._status(problem, run) == RUNNING
+    def advance(self, problem: Problem, run: Run, least_share: float = 0) -> Run:
+        """Runs to the end; under `vmap`, until no more than this share of the lanes is running.
 
-    def _reviewed(self, problem: Problem, run: Run) -> Run:
-        return _typed(problem, run._replace(state=self._review(problem, run.state)))
-
-    def complete(self, problem: Problem, run: Run) -> Solved:
-        """Runs to the end. The steps have a loop of their own, and so pay nothing for reviews."""
-        running = functools.partial(self._running, problem)
+        The steps have a loop of their own, so they pay nothing for reviews, and lanes that have
+        paused wait to be reviewed together.
+        """
         step = functools.partial(self._step, problem)
+        while_loop = checkify.while_loop(problem.objective)
+
+        def wanted(pausing: bool, run: Run) -> jax.Array:
+            going = self._status(problem, run) == RUNNING
+            going &= ~self.driver.paused(run.state) if pausing else True
+            if not least_share:
+                return going
+            return going & (xla.mean_over_lanes(going.astype(jnp.float32)) > least_share)
 
         def stretch(run: Run) -> Run:
-            run = jax.lax.while_loop(lambda r: running(r) & ~self.driver.paused(r.state), step, run)
-            return self._reviewed(problem, run)
+            run = while_loop(functools.partial(wanted, True), step, run)
+            return _typed(problem, run._replace(state=self._review(problem, run.state)))
 
-        return self.finish(
-            problem, jax.lax.while_loop(running, stretch if self.driver.reviews else step, run)
-        )
+        body = stretch if self.driver.reviews else step
+        return while_loop(functools.partial(wanted, False), body, run)
 
-    def lockstep(self, problem: Problem, least_share: float = 0) -> Run:
-        """For `vmap`: runs while over this share of the lanes does, and reviews when any pauses."""
-
-        def wanted(run: Run) -> jax.Array:
-            running = self._running(problem, run)
-            if not least_share:
-                return running
-            return running & (xla.mean_over_lanes(running.astype(jnp.float32)) > least_share)
-
-        def step(run: Run) -> Run:
-            running, run = self._running(problem, run), self._step(problem, run)
-            if not self.driver.reviews:
-                return run
-            due = xla.any_lane(running & self.driver.paused(run.state))
-            return jax.lax.cond(due, functools.partial(self._reviewed, problem), lambda r: r, run)
-
-        return jax.lax.while_loop(wanted, step, self.begin(problem))
+    def complete(self, problem: Problem, run: Run) -> Solved:
+        return self.finish(problem, self.advance(problem, run))
 
 
 def _typed(problem: Problem, run: Run) -> Run:

@@ -1,0 +1,1 @@
+"""What a user reports of a solution: errors, derived errors and intervals."""

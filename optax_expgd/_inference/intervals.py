@@ -1,0 +1,74 @@
+"""What `profile_intervals` returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from optax_expgd._solver.solution import summary
+
+
+class End(enum.IntEnum):
+    """How the search for one end of an interval came out."""
+
+    FOUND = 0
+    BOUND = 1
+    NEVER = 2
+    FAILED = 3
+    LOWER_MINIMUM = 4
+    NO_MINIMUM = 5
+    NO_DEGREES_OF_FREEDOM = 6
+    IMPRECISE = 7
+
+
+_NOTES = {
+    End.BOUND: "cut off by a bound",
+    End.NEVER: "never reached",
+    End.FAILED: "the solves failed",
+    End.LOWER_MINIMUM: "the search found a lower minimum; fit again from another start",
+    End.NO_MINIMUM: "the fit failed, or the point is no minimum",
+    End.NO_DEGREES_OF_FREEDOM: "no degrees of freedom left to estimate the noise",
+    End.IMPRECISE: "rounding hides the threshold: the fit is exact, or needs `jax_enable_x64`",
+}
+
+
+class Intervals(NamedTuple):
+    """The outcome of `profile_intervals`: a pytree, so every field gains an axis under `vmap`.
+
+    Attributes:
+        lower: The lower end for each variable, shaped like `x`. `summary` explains any that is a
+            bound, infinite or NaN.
+        upper: The upper end.
+        x: The point.
+        reasons: Codes for `summary`.
+    """
+
+    lower: chex.ArrayTree
+    upper: chex.ArrayTree
+    x: chex.ArrayTree
+    reasons: jax.Array
+
+    def summary(self) -> str:
+        """A table of the variables and their ends, with the reasons; or a digest of a batch."""
+        reasons = np.asarray(self.reasons)
+        if reasons.ndim > 2:
+            good = (reasons < End.LOWER_MINIMUM).all((-2, -1))
+            counts = summary.counts(
+                [_NOTES.get(code, "found") for code in reasons.ravel().tolist()]
+            )
+            spread = summary.spread(self.x, good, lower=self.lower, upper=self.upper)
+            return f"{good.size:,} sets of intervals. Their ends: {counts}.\n\n{spread}"
+        entries = zip(summary.variables(self.x, self.lower, self.upper), reasons, strict=True)
+        rows = (_row(*numbers, *codes.tolist()) for numbers, codes in entries)
+        return summary.columns(("name", "value", "lower", "upper", ""), rows)
+
+
+def _row(name: str, value: Any, lower: Any, upper: Any, *codes: Any) -> list[str]:
+    arms = [arm for arm in (float(value) - float(lower), float(upper) - float(value)) if arm > 0]
+    numbers = [summary.digits(number, min(arms, default=0)) for number in (value, lower, upper)]
+    if codes[0] == codes[1]:
+        return [name, *numbers, _NOTES.get(codes[0], "")]
+    sides = zip(["lower", "upper"], codes, strict=True)
+    return [name, *numbers, "; ".join(f"{side}: {_NOTES[code]}" for side, code in sides if code)]

@@ -1,0 +1,119 @@
+"""The errors of quantities that are derived from a fit."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_expgd._inputs import cache, checks, residuals, start
+from optax_expgd._numerics import blocks, jacobian, trees
+from optax_expgd._numerics.blocks import Layout
+from optax_expgd._solver.fit import Fit, Uncertainty
+from optax_expgd._solver.solution import derivatives, errors, linear_model
+from optax_expgd._solver.solution.errors import Reason
+
+_MARGIN = 4  # A variance below this many roundings of its terms is not right to 30%.
+
+
+def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, Any]:
+    """The value of a function of the fitted variables, and its standard error.
+
+    This is the delta method: the variance is g·C·g, with g the gradient of each output and C the
+    covariance. A variable that is fixed, or on a bound, counts as constant. The error is NaN for an
+    output that depends on a variable with no error, and where the covariance has too few digits.
+
+    Args:
+        fun: A function `fun(x)` that returns any pytree. For a confidence band, it returns the
+            model on a grid.
+        fit: A `Fit` or an `Uncertainty`.
+
+    Returns:
+        `fun(fit.x)`, and the errors in the same shape. They have no derivative.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_expgd import least_squares, propagate
+        >>> t, y = jnp.arange(5.0), jnp.array([4.1, 2.4, 1.5, 0.8, 0.6])
+        >>> fit = least_squares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - y, {"a": 1, "k": 1})
+        >>> half_life, error = propagate(lambda p: jnp.log(2) / p["k"], fit)
+        >>> print(f"{half_life:.2f} ± {error:.2f}")
+        1.35 ± 0.04
+    """
+    _check(fun, fit)
+    x, frame = start.split("fit.x", fit.x)
+    value = fun(frame.fill(x))
+    if not any(map(_varies, jax.tree.leaves(value))):
+        return value, jax.tree.map(_no_error, value)
+
+    def outputs(x: Any) -> list[Any]:
+        return list(filter(_varies, jax.tree.leaves(fun(x))))
+
+    traced, x = residuals.trace(outputs, x, frame, (), False)
+    if traced.jacobian is None:
+        raise ValueError(
+            f"`propagate` forms the Jacobian of `fun`, which serves up to {jacobian.MAX_COLUMNS:,} "
+            "variables and 2^27 entries. Pass a `fun` with fewer outputs."
+        )
+    stderr = start.split("fit.stderr", fit.stderr)[0]
+    found, lost = cache.call(_errors, traced, x, stderr, fit.covariance, fit.reasons)
+    if not checks.is_traced(lost) and lost:
+        warnings.warn(
+            "Some errors are NaN, since the covariance of `fit` has too few digits for them. Turn "
+            "on `jax_enable_x64`, or fit data with an origin nearby and in units near 1.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    found = iter(derivatives.without(errors.NO_DERIVATIVE, found, (traced, x)))
+    return value, jax.tree.map(lambda v: next(found) if _varies(v) else _no_error(v), value)
+
+
+def _check(fun: Any, fit: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, got {fun!r}.")
+    if not isinstance(fit, Fit | Uncertainty):
+        raise TypeError(
+            f"`fit` must be a `Fit` or an `Uncertainty`, got {type(fit).__name__}. After "
+            "`minimize`, call `uncertainty` first."
+        )
+    if fit.covariance is None:
+        raise ValueError("`fit` has no covariance, since its Jacobian was too large to form.")
+    if np.ndim(fit.covariance) > 2:
+        raise ValueError("`fit` is a batch of results. Pass it under `jax.vmap`.")
+
+
+def _varies(leaf: Any) -> bool:
+    return trees.is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def _no_error(leaf: Any) -> Any:
+    return jnp.zeros(np.shape(leaf)) if trees.is_numeric(leaf) else leaf
+
+
+def _errors(*inputs: Any) -> tuple[list[jax.Array], jax.Array]:
+    """Those of the outputs, and whether rounding has cost any."""
+    traced, x, stderr, covariance, reasons = jax.lax.stop_gradient(inputs)
+    layout = Layout.of(x).flat()
+    (at,), (stderr,) = layout.pack(x), layout.pack(stderr)
+    random = stderr > 0
+    scale = jnp.where(random, stderr, jnp.abs(at) + (at == 0))
+    slopes = linear_model.linearize(traced, layout, at, scale, None)
+    slopes, values = slopes[:-1], slopes[-1]
+    unknown = jnp.isnan(stderr) & (reasons != Reason.ON_BOUND)
+    undefined = jnp.any(unknown[:, None] & (slopes != 0), 0) | jnp.isnan(values)
+
+    # Errors may be in range where their products are not, so this works with correlations.
+    info, identity = jnp.finfo(at.dtype), jnp.eye(len(at), dtype=bool)
+    pairs, products = random[:, None] & random[None] & ~identity, scale[:, None] * scale[None]
+    missing = pairs & ~((products > info.tiny / info.eps**0.5) & (products < info.max))
+    correlation = jnp.where(pairs & ~missing, covariance / products, identity).astype(at.dtype)
+    terms = jnp.where(random[:, None], slopes, 0)
+    bound = jnp.sum(jnp.abs(terms), 0)
+    terms /= jnp.where(bound > 0, bound, 1)
+    variance = jnp.sum(terms * blocks.times(correlation, terms), 0)
+    doubt = jnp.sum(jnp.abs(terms) * blocks.times(missing.astype(at.dtype), jnp.abs(terms)), 0)
+    lost = (bound > 0) & (variance < _MARGIN * (info.eps + doubt)) & ~undefined
+    found = jnp.where(undefined | lost, jnp.nan, bound * jnp.sqrt(variance))
+    return Layout.of(traced.value_and_aux(x)[1][0]).flat().unpack((found,)), jnp.any(lost)

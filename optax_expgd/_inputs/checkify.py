@@ -1,0 +1,51 @@
+"""Functions under `jax.experimental.checkify`.
+
+It sees into neither `custom_vmap`, which runs the lanes, nor the linear solve of a derivative. And
+it refuses a loop whose condition differs between lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental import checkify
+
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax import xla
+
+
+def has_checks(objective: Objective) -> bool:
+    """Whether the function calls `check` or `debug_check`."""
+    return "check" in objective.gradient.program.primitives
+
+
+def while_loop(objective: Objective) -> Callable[..., Any]:
+    """A `lax.while_loop` in which the function's checks are reported, also under `vmap`."""
+    return _while_any_lane if has_checks(objective) else jax.lax.while_loop
+
+
+def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], first: Any) -> Any:
+    return jax.lax.while_loop(
+        lambda carry: xla.any_lane(goes_on(carry)),
+        lambda carry: jax.lax.cond(goes_on(carry), body, lambda same: same, carry),
+        first,
+    )
+
+
+def unchecked(objective: Objective, x: Any) -> Any:
+    """`objective.evaluate(x)` without the checks, for a point that has been through them."""
+    if has_checks(objective):
+        return checkify.checkify(objective.evaluate)(x)[1]
+    return objective.evaluate(x)
+
+
+def show(objective: Objective, x: Any) -> None:
+    """Lets the automatic checks, such as `index_checks`, see one evaluation.
+
+    Without them it is dead code. It is left out where it would have effects, or might fail to be
+    batched or checked.
+    """
+    program = objective.gradient.program
+    opaque = {"while", "pure_callback", "ffi_call"}
+    if not program.jaxpr.effects and program.primitives.isdisjoint(opaque):
+        objective.evaluate(x)

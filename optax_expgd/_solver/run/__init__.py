@@ -1,0 +1,1 @@
+"""Running a method: the loop, its lanes and progress, and one driver for each method."""

@@ -1,0 +1,1 @@
+"""What is known of a point: its errors and its derivatives, and how they are reported."""

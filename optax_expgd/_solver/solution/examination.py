@@ -1,0 +1,226 @@
+"""The examination of a point at rest. The verdict and the errors both come from here.
+
+The curvature of a model, linear in the residuals or quadratic in the function, gives Newton's step,
+the error of each variable, and the directions that the data do not determine. Three questions
+follow.
+
+Is this a minimum? The step must gain next to nothing, and be short beside every variable. One that
+gains nothing but is long belongs to a variable that is running off.
+
+Can the precision tell? Rounding the variables disturbs a fit as noise does, so it must be well
+below the noise. If it is not, the fit counts as exact, provided that rounding leaves each variable
+about half its digits. Otherwise the precision is too low, and the variable whose last place weighs
+the most takes the blame.
+
+Is a direction without curvature real? Rounding makes such directions too, out of data that are far
+from their origin.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._numerics import blocks
+from optax_expgd._numerics.blocks import Blocks, each, every
+from optax_expgd._numerics.box import Box
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver.solution import curvature, linear_model, quadratic_model
+from optax_expgd._solver.solution.curvature import square
+from optax_expgd._solver.solution.linear_model import TYPICAL, Memory
+
+_NEAR = 0.25  # The longest step from a minimum, in standard errors...
+_SHORT = 3e-3  # ...and over the size of a variable.
+_QUIET = 0.15  # Rounding over noise. It moves each value by about this many standard errors.
+_CHANCE = 1e-5  # A correlation that is less likely than this is no accident.
+_MARGIN = 4  # What is within this many times its estimated rounding may be nothing else.
+
+
+class Examination(NamedTuple):
+    finding: jax.Array
+    step: Blocks  # To the minimum of the model.
+    error: Blocks  # The change of each variable that is 1 when balanced, for the noise.
+    blamed: Blocks  # The variables that have run off, or the one that costs the most digits.
+    conclusive: jax.Array  # Whether the point is exact, or has curvature in every direction.
+    root: Any  # Its Gram matrix inverts the balanced curvature, for the determined variables.
+    undetermined: Any
+    points: Any = None  # The residuals that are not missing.
+    independent: Any = None  # The variables that use up one of them.
+    threshold: Any = None  # A norm of the residuals below this shows that there is more to gain.
+    leap: Any = None  # The step by the Jacobian alone, if that promises a gain.
+    metric: Any = None  # An inverse Hessian for the descent to go on with, balanced.
+
+    @property
+    def freedom(self) -> jax.Array:
+        return self.points - jnp.sum(self.independent, dtype=jnp.int32)
+
+
+def _first(*rules: tuple[Any, Finding]) -> jax.Array:
+    """The finding of the first rule that applies."""
+    finding = jnp.int32(Finding.ROUGH)
+    for applies, code in reversed(rules):
+        finding = jnp.where(applies, jnp.int32(code), finding)
+    return finding
+
+
+def _is_blurred(
+    model: linear_model.Model, newton: curvature.GaussNewton, freedom: Any, fitted: Any, eps: float
+) -> jax.Array:
+    """Whether rounding has made the directions without curvature."""
+    (_, images, directions, dependent), least = newton.columns, linear_model.resolution(eps)
+    images, rest, extents = images[:-1], images[-1], square(directions)
+    curvatures = square(images) / extents
+    # Raw powers of a number far from 0 lose their digits one after the other, and leave no gap.
+    graded = jnp.any(~dependent & (curvatures < 10 * least))
+    # A line has only two columns. They are parallel but for their last places, which the residuals
+    # still follow.
+    pair = jnp.sum(directions**2 > least * extents[:, None], 1) == 2
+    share = blocks.times(images, rest) ** 2 / (square(images) * square(rest))
+    followed = (freedom - 1) / 2 * jnp.log1p(-jnp.minimum(share, 1)) < math.log(_CHANCE)
+    sloped = model.level & (curvatures > (eps / 10) ** 2) & (freedom > 1)
+    # A solution of equations is one in any case, but rounding can pass for an exact fit of data.
+    matters = ~fitted | (model.points > len(model.x))
+    return matters & jnp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))
+
+
+def of_jacobian(
+    model: linear_model.Model,
+    memory: Memory,
+    scale: jax.Array,
+    box: Box | None,
+    absolute_sigma: bool,
+    eps: float,
+) -> Examination:
+    """Examines a fit, whose variables started with the sizes `scale`."""
+    x, size, largest = model.x, jnp.maximum(jnp.abs(model.x), scale), memory.largest
+    total, rounding = 2 * model.cost, _MARGIN * model.rounding  # Sums of squares.
+    on = jnp.zeros_like(x, bool) if box is None else box.on(x)
+    held = on if box is None else box.holds(x, model.grad)
+
+    # A variable has lost its effect if its column has shrunk to the rounding of the residuals.
+    faded = model.lengths <= eps**0.5 * largest
+    blur = _MARGIN * jnp.sqrt(model.rounding + eps**2 * total)
+    lost = (model.span == 0) | faded & (size <= blur * model.span)
+    newton = curvature.by_columns(model, memory, ~on & ~lost, ~held & ~lost, eps)
+    undetermined, spread = lost | newton.undetermined, newton.spread * model.span
+    freedom = model.points - jnp.sum(~newton.columns.dependent, dtype=jnp.int32)
+    scatter = jnp.sqrt(total / jnp.maximum(freedom, 1).astype(x.dtype))
+    noise = 1 / model.unit if absolute_sigma else scatter
+    noisy = model.jitter < _QUIET * noise
+
+    # With noise, the errors are the measure of the step.
+    moves, rounded = jnp.abs(newton.step * model.span), newton.decrement <= rounding
+    negligible = newton.decrement <= eps**0.5 * total
+    slack = _MARGIN * (model.jitter + eps * scatter * blocks.largest((newton.spread,))) * spread
+    settled = newton.unbent <= jnp.maximum(rounding, eps**0.5 * total)
+    long = moves > _SHORT * size + jnp.where(settled & ~faded, slack, 0)  # It has rounding too.
+    near = jnp.all(on | (moves <= _NEAR * noise * spread) | newton.columns.dependent)
+    near &= rounded | (newton.decrement <= (_NEAR * jnp.minimum(noise, scatter)) ** 2)
+    # A curved valley can stop the descent as a corner does. The plain step tells them apart.
+    blocked = newton.unbent > jnp.maximum(rounding, (_NEAR * jnp.minimum(noise, scatter)) ** 2)
+
+    # Without, the digits are. For a variable that is 0 within rounding, its start stands in.
+    doubt = TYPICAL * jnp.sqrt(model.rounding) * spread
+    digits = jnp.where((freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3))
+    zero = jnp.abs(x) <= doubt + _MARGIN * jnp.maximum(scatter, model.jitter) * spread
+    exact = jnp.all(doubt <= digits * jnp.where(zero, size, jnp.abs(x)))
+    exact &= rounded & (~noisy | (total <= _MARGIN * rounding))
+    # At a multiple root, or where the function adds rounding of its own, only the step can tell.
+    vanished = ~rounded & ~negligible & jnp.all(moves <= max(100 * eps, 1e-11) * size)
+    fitted = (total <= rounding) | vanished
+
+    # A bound, a corner or a square can switch a term off, and a variable may never have mattered.
+    bent = jnp.sqrt(square(memory.bends / model.unit)) * size / scale > blur
+    bent |= memory.squared & (model.grad * jnp.sign(x) >= 0)
+    excused = held | bent | (model.lengths == 0) & ((largest == 0) | jnp.any(on))
+    ran_off = lost & ~excused & ~fitted | long & negligible
+    blurred = _is_blurred(model, newton, freedom, fitted, eps)
+    finding = _first(
+        (jnp.all(largest == 0) & (total > 0) & ~jnp.all(held), Finding.NO_EFFECT),
+        (blurred, Finding.IMPRECISE),
+        (noisy & jnp.any(ran_off), Finding.RAN_OFF),
+        (noisy & near & ~jnp.any(long) | exact | vanished, Finding.MINIMUM),
+        (~noisy | rounded & ~jnp.any(long), Finding.IMPRECISE),
+    )
+
+    costs = jnp.where(blurred & ~(undetermined & ~lost), -1, model.terms)
+    costliest = blocks.is_first(costs == blocks.largest((costs,)))
+    visible = eps**0.5 * total + rounding + 2 * _MARGIN * jnp.sqrt(total) * model.jitter
+    lower = jnp.sqrt(jnp.maximum(total - visible, 0)) * model.unit
+    return Examination(
+        finding=finding,
+        step=(newton.step * model.span,),
+        error=(jnp.where(model.span > 0, noise * model.span, 0),),
+        blamed=(jnp.where(finding == Finding.IMPRECISE, costliest, ran_off | (model.span == 0)),),
+        conclusive=~jnp.any(undetermined & ~held) & ~blocked | fitted,
+        root=newton.root,
+        undetermined=undetermined,
+        points=model.points,
+        independent=~newton.columns.dependent,
+        threshold=jnp.where(vanished, model.norm / 10, lower),
+        leap=jnp.where(blocked, newton.columns.step * model.span, 0),
+    )
+
+
+class History(NamedTuple):
+    """What a run has seen of a function. Unlike a likelihood, that has no scale of its own."""
+
+    value: jax.Array
+    fall: jax.Array  # Of the value, since the start.
+    scale: Blocks  # The sizes of the variables at the start.
+    products: Any  # The most that an examination of many variables may take with the Hessian.
+    had_effect: Blocks | None = None  # The variables that must not lack curvature now.
+
+
+def of_hessian(model: quadratic_model.Model, history: History | None = None) -> Examination:
+    """Without a `history`, the function is a negative log-likelihood, and its errors the scale."""
+    eps = model.eps
+    negligible = _NEAR**2 if history is None else eps**0.5 * jnp.abs(history.value)
+    if history is not None and blocks.real_size(model.x) > blocks.FLAT:
+        newton = curvature.by_products(model, history.products)
+    else:
+        newton = curvature.by_axes(model, negligible)
+    # A slope without curvature is followed for the size of its variable, or for 1.
+    step = each(
+        lambda s, u, g, w: jnp.where(u > 0, s, -jnp.sign(g) * jnp.maximum(1, 1 / w)),
+        *(newton.step, newton.unit, model.grad, model.size),
+    )
+    terms = model.rounding(newton.unit)
+    decrement, rounding = -blocks.dot(model.grad, step), blocks.total(jnp.square, terms)
+    near, rounded = decrement <= negligible, decrement <= _MARGIN * rounding
+
+    if history is None:
+        ran_off, coarse = jnp.zeros_like(near), TYPICAL**2 * rounding > _NEAR**2
+    else:
+        # An exact fit has no digits in its value, so there the variables must have theirs. One
+        # whose whole effect is about the rounding of the others is 0, and its start stands in.
+        fitted, faint = decrement <= eps * history.fall, 100 * eps * jnp.sqrt(rounding)
+        exact = every(
+            lambda s, t, w, start: (
+                abs(s) * w <= eps**0.4 * jnp.where(fitted & (t <= faint), jnp.maximum(start, w), w)
+            ),
+            *(step, terms, model.size, history.scale),
+        )
+        near |= exact & (fitted | (decrement <= rounding / eps**0.5))
+        ran_off, coarse = ~every(lambda s: abs(s) <= _SHORT, newton.drift), jnp.zeros_like(near)
+        if history.had_effect is not None:
+            ran_off |= ~every(lambda u, had: (u > 0) | ~had, newton.unit, history.had_effect)
+    finding = _first(
+        (~jnp.isfinite(decrement + rounding) | ~every(jnp.isfinite, newton.unit), Finding.UNTESTED),
+        (rounded & ~near | coarse, Finding.IMPRECISE),
+        (near & ran_off, Finding.RAN_OFF),
+        (near & ~newton.saddle, Finding.MINIMUM),
+    )
+
+    root, metric, undetermined = newton.matrices(eps)
+    return Examination(
+        finding=finding,
+        step=each(jnp.multiply, step, model.size),
+        error=each(lambda h, u, w: jnp.where(h, 0, u * w), model.held, newton.unit, model.size),
+        blamed=each(lambda t: t == blocks.largest(terms), terms),
+        conclusive=newton.regular,
+        root=root,
+        undetermined=undetermined,
+        metric=metric,
+    )

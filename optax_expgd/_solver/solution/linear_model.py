@@ -1,0 +1,194 @@
+"""The residuals and their Jacobian at a point, in a form that no choice of units can spoil.
+
+Every column of the Jacobian, and the residuals, are divided by their own lengths. All that is kept
+of them is a triangle with the same inner products. That comes from the Gram matrix where this has
+the digits and the range, and otherwise from a QR factorization.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._inputs import residuals
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax import mesh, xla
+from optax_expgd._numerics import blocks, jacobian, orthogonal, trees
+from optax_expgd._numerics.blocks import Layout
+from optax_expgd._numerics.box import Box
+
+TYPICAL = 0.35  # The usual rounding of a term of the model, in units of eps times its size.
+
+
+def resolution(eps: float) -> float:
+    """A direction in which balanced columns differ by less than this has no curvature."""
+    return eps**0.9
+
+
+class Model(NamedTuple):
+    """Balanced variables and residuals are those in which `rows` is written."""
+
+    x: jax.Array
+    rows: jax.Array  # For the columns of the Jacobian, each of length 1 or 0; then the residuals.
+    lengths: jax.Array  # Of the columns, for the variables x/scale.
+    span: jax.Array  # The change of each variable that is 1 when balanced.
+    norm: jax.Array  # Of the residuals.
+    unit: jax.Array  # The length of residuals that is 1 when balanced: their norm, unless about 0.
+    terms: jax.Array  # What a relative change of eps in each variable does to the residuals.
+    jitter: jax.Array  # The rounding of one residual. Both are balanced.
+    level: jax.Array  # Whether each column is all but constant.
+    points: jax.Array  # The residuals that are not missing.
+    finite: jax.Array
+
+    @property
+    def cost(self) -> jax.Array:
+        return jnp.square(self.norm / self.unit) / 2
+
+    @property
+    def grad(self) -> jax.Array:
+        return blocks.times(self.rows[:-1], self.rows[-1])
+
+    @property
+    def rounding(self) -> jax.Array:
+        """The sum of squares that comes of moving every variable by its last place."""
+        return blocks.dot((self.terms,), (self.terms,))
+
+    def balanced(self, change: jax.Array) -> jax.Array:
+        return jnp.where(self.span > 0, change / self.span, 0)
+
+    def image(self, step: jax.Array) -> jax.Array:
+        """What a balanced step adds to the last of `rows`."""
+        return blocks.times(step, self.rows[:-1])
+
+    def balance(self, bends: jax.Array) -> jax.Array:
+        limit = 1 / jnp.finfo(bends.dtype).eps
+        balanced = jnp.where((self.span > 0)[:, None], bends / self.lengths[:, None], 0)
+        return balanced.clip(-limit, limit)
+
+    def folds(self, squared: jax.Array) -> jax.Array:
+        """The curvature that the Jacobian lacks for a variable that enters as its square."""
+        curvature = self.grad / self.balanced(self.x)
+        return jnp.where(squared & (curvature > 0) & jnp.isfinite(curvature), curvature, 0)
+
+    def system(self, bends: jax.Array, free: jax.Array, fixed: Any = None) -> jax.Array:
+        """The `rows` with their bends, after a step of `fixed`, for the variables still free."""
+        whole = jnp.concatenate([self.rows, jnp.pad(self.balance(bends), ((0, 1), (0, 0)))], 1)
+        target = whole[-1] if fixed is None else whole[-1] + blocks.times(fixed, whole[:-1])
+        last = (jnp.arange(len(whole)) == len(free))[:, None]
+        return jnp.where(last, target[None], jnp.where(jnp.pad(free, (0, 1))[:, None], whole, 0))
+
+
+class Memory(NamedTuple):
+    """What the steps have shown of the residuals, beyond the model at one point."""
+
+    largest: jax.Array  # The greatest length that each column has had.
+    bends: jax.Array  # Further rows of the Jacobian, as columns, for the variables x/scale.
+    squared: jax.Array  # Whether each column has been in proportion to its variable.
+
+
+def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    return top / jnp.where(bottom > 0, bottom, 1)
+
+
+def _sums(stack: jax.Array) -> jax.Array:
+    return xla.once(blocks.times(jnp.abs(stack), jnp.ones_like(stack[0])))
+
+
+def _by_gram(stack: jax.Array) -> tuple[Any, jax.Array]:
+    if len(stack) > residuals.UNROLLED + 1:
+        gram = jnp.matmul(stack, stack.T, precision=jax.lax.Precision.HIGHEST)
+    else:  # A product of two matrices would keep a small loop from becoming one kernel.
+        gram = jax.lax.map(functools.partial(blocks.times, stack), stack)
+    squares, sums, info = jacobian.diagonal(gram), _sums(stack), jnp.finfo(stack.dtype)
+    in_range = jnp.all((squares > info.tiny / info.eps**2) & (squares < info.max * info.eps))
+    inverses = jax.lax.rsqrt(squares)
+    triangle, accurate = orthogonal.cholesky(gram * inverses[:, None] * inverses[None])
+    return (triangle, sums, 1 / (inverses * sums), jnp.int32(stack.shape[1])), accurate & in_range
+
+
+def _by_qr(stack: jax.Array) -> Any:
+    sums = _sums(stack)
+    triangle = orthogonal.shorten(_divide(stack, sums[:, None]))  # Now the squares are in range.
+    norms = jnp.sqrt(jnp.sum(triangle**2, 1))
+    points = jnp.sum(jnp.any(stack != 0, 0), dtype=jnp.int32)
+    return _divide(triangle, norms[:, None]), sums, norms, points
+
+
+def _mend(
+    stack: jax.Array,
+    objective: Objective,
+    layout: Layout,
+    x: jax.Array,
+    scale: jax.Array,
+    box: Box | None,
+) -> jax.Array:
+    """Puts a difference quotient in place of each derivative that is not finite.
+
+    The rule of a power or a root gives NaN at 0, even where the true derivative exists.
+    """
+
+    def fun(x: jax.Array) -> jax.Array:
+        return residuals.ravel(objective.value_and_aux(layout.unpack((x,)))[1][0]).astype(x.dtype)
+
+    step = layout.precision(objective.dtype).coarse ** 0.5 * jnp.maximum(jnp.abs(x), scale)
+    beside = x + step if box is None else box.clip(x + jnp.where(x + step > box.upper, -step, step))
+    index = jnp.arange(len(stack), dtype=jnp.int32)
+
+    def column(k: jax.Array, stack: jax.Array) -> jax.Array:
+        near = jnp.where(index[:-1] == k, beside, x)
+        moved = jnp.sum((near - x) / scale)
+        slopes = jnp.where(moved == 0, 0, (fun(near) - stack[-1]) / moved)
+        return jnp.where((index == k)[:, None] & ~jnp.isfinite(stack), slopes[None], stack)
+
+    broken = xla.any_lane(~jnp.all(jnp.isfinite(stack)) & jnp.all(jnp.isfinite(stack[-1])))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.where(broken, jnp.int32(len(x)), 0), column, stack)
+
+
+def linearize(
+    objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
+) -> jax.Array:
+    """The columns of the Jacobian in x/scale, finite wherever the residuals are; then those."""
+    return _mend(objective.linearize(layout.unpack((x,)), scale), objective, layout, x, scale, box)
+
+
+def evaluate(
+    objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
+) -> Model:
+    eps = layout.precision(objective.dtype).coarse
+    stack = objective.linearize(layout.unpack((x,)), scale)
+
+    def careful() -> Any:
+        return _by_qr(_mend(stack, objective, layout, x, scale, box))
+
+    if len(x) > orthogonal.SMALL:
+        triangle, sums, norms, points = careful()
+    else:
+        quick, accurate = _by_gram(stack)
+        quick = mesh.vary(mesh.on_mesh(quick), mesh.varying_axes(stack))
+        # A residual of 0 may be a missing point.
+        needed = jnp.isfinite(quick[1][-1]) & (~accurate | jnp.any(stack[-1] == 0))
+        triangle, sums, norms, points = jax.lax.cond(
+            xla.any_lane(needed), lambda: trees.where(needed, careful(), quick), lambda: quick
+        )
+    lengths, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
+    terms = eps * jnp.abs(x) / scale * lengths
+    unit = jnp.maximum(norm, blocks.largest((terms,)))
+    unit = jnp.where(unit > 0, unit, 1)
+    span = scale * (unit / lengths)
+    last = jnp.arange(len(triangle)) == len(x)
+    # The 2-norm over the 1-norm is the size of a typical entry, where a column has its weight.
+    jitter = TYPICAL * jnp.sqrt(blocks.total(jnp.square, (terms / unit * norms[:-1],)))
+    return Model(
+        x=x,
+        rows=triangle * jnp.where(last, norm / unit, 1)[:, None],
+        lengths=lengths,
+        span=jnp.where(jnp.isfinite(span), span, 0),
+        norm=norm,
+        unit=unit,
+        terms=terms / unit,
+        jitter=jitter,
+        level=jnp.abs(norms[:-1] ** 2 * points - 1) < 1e-3,
+        points=points,
+        finite=blocks.every(jnp.isfinite, (sums,)) & jnp.isfinite(unit),
+    )

@@ -1,0 +1,96 @@
+"""A function's gradient and Hessian at a point, for the variables over their sizes.
+
+No matrix is formed here. A variable that a bound holds has no gradient, and a curvature of 1.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._inputs import checkify
+from optax_expgd._inputs.objective import Objective
+from optax_expgd._numerics import blocks, hessian
+from optax_expgd._numerics.blocks import Blocks, Layout, each
+from optax_expgd._numerics.box import Box
+
+
+class Model:
+    """With a `spacing`, products with the Hessian are differences of gradients over about that."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        layout: Layout,
+        x: Blocks,
+        box: Box | None,
+        size: Blocks | None = None,
+        spacing: Blocks | None = None,
+    ) -> None:
+        self.x, self.box, self._spacing = x, box, spacing
+        # A small variable may have small units or be 0 but for rounding. This keeps both in range.
+        self.size = size or each(lambda a: jnp.maximum(abs(a), abs(a) ** 0.75) + (a == 0), x)
+        self.eps = layout.precision(objective.dtype).coarse
+        self.resolution = self.eps if spacing is None else self.eps**0.5  # Of the products.
+        self._gradient = jax.jit(
+            lambda x: layout.pack(checkify.unchecked(objective, layout.unpack(x))[1])
+        )
+        grad, product = self._linearize(x)
+        self.held = self._holds(x, grad)
+        self.grad = each(lambda h, g, w: jnp.where(h, 0, g * w), self.held, grad, self.size)
+        self.product = functools.partial(self._scaled, product)
+
+    def _holds(self, x: Blocks, grad: Blocks) -> Blocks:
+        return each(lambda a: a < a, x) if self.box is None else self.box.holds(x, grad)
+
+    def _clip(self, x: Blocks) -> Blocks:
+        return x if self.box is None else self.box.clip(x)
+
+    def _linearize(self, x: Blocks) -> tuple[Blocks, Callable[[Blocks], Blocks]]:
+        if (spacing := self._spacing) is None:
+            return hessian.linearize(self._gradient, x)
+        grad = self._gradient(x)
+
+        def difference(v: Blocks) -> Blocks:
+            length = blocks.largest(each(lambda v, p: jnp.abs(v) / p, v, spacing))
+            length = jnp.where(length > 0, length, 1)
+            ahead = each(lambda a, v: a + v / length, x, v)
+            length = jnp.where(blocks.every(jnp.equal, ahead, self._clip(ahead)), length, -length)
+            beside = self._gradient(self._clip(each(lambda a, v: a + v / length, x, v)))
+            return each(lambda h, g: (h - g) * length, beside, grad)
+
+        return grad, difference
+
+    def _scaled(self, product: Any, v: Blocks) -> Blocks:
+        image = product(each(lambda h, v, w: jnp.where(h, 0, v * w), self.held, v, self.size))
+        return each(lambda h, v, y, w: jnp.where(h, v, y * w), self.held, v, image, self.size)
+
+    def rounding(self, unit: Blocks) -> Blocks:
+        """The change of each variable by its last place, in the given units."""
+        return each(
+            lambda x, w, u: jnp.where(u > 0, self.eps * abs(x) / w / u, 0), self.x, self.size, unit
+        )
+
+    def beyond(self, step: Blocks, v: Blocks) -> tuple[Blocks, jax.Array]:
+        """The product with `v` after a step, and whether the same bounds hold there.
+
+        The point also moves by its last places, so that curvature made of rounding changes.
+        """
+        end = each(
+            lambda a, s, w, uneven: a + s * w + 8 * self.eps * (uneven - 1.5) * a,
+            *(self.x, step, self.size, blocks.uneven(step)),
+        )
+        end = each(lambda h, a, e: jnp.where(h | ~jnp.isfinite(e), a, e), self.held, self.x, end)
+        end = self._clip(end)
+        grad, product = self._linearize(end)
+        return self._scaled(product, v), blocks.every(jnp.equal, self._holds(end, grad), self.held)
+
+
+def of(
+    objective: Objective, layout: Layout, x: Blocks, box: Box | None, size: Blocks, spacing: Blocks
+) -> Model:
+    """The exact model if the function has a second derivative, and else one by differences."""
+    exact = objective.without_hessian(layout.unpack(x)) is None
+    return Model(objective, layout, x, box, size, None if exact else spacing)
