@@ -39,8 +39,9 @@ def train(optimizer: optax.GradientTransformation) -> tuple[jax.Array, Any]:
 
 def main() -> None:
     output = report.options(__doc__).output
-    ours, scales = train(minibatch_expgd(optax.adam(RATE)))
-    losses = {f"minibatch_expgd(adam({RATE:g}))": ours, "adam(0.01)": train(optax.adam(1e-2))[0]}
+    ours, scales = train(minibatch_expgd(optax.adam(RATE), total_steps=STEPS))
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 3e-2, STEPS // 20, STEPS)
+    losses = {"minibatch_expgd": ours, "Adam with a schedule": train(optax.adam(schedule))[0]}
     report.table([{"optimizer": name, "final loss": loss[-1]} for name, loss in losses.items()])
 
     figure, (left, right) = report.panels(2)
@@ -49,8 +50,9 @@ def main() -> None:
     left.set(xlabel="step", ylabel="loss on all rows", title="Digits")
     left.legend()
     right.semilogy(RATE * np.asarray(scales))
-    right.axhline(1e-2, color="C1", lw=0.8)
-    right.set(xlabel="step", ylabel="base rate times state.scale", title="The rate found")
+    right.semilogy(schedule(np.arange(STEPS)), lw=0.8)
+    right.set(xlabel="step", ylabel="learning rate", title="The rate found")
+    right.set_ylim(bottom=RATE / 2)
     report.save_figure(figure, output / "flax_training.png")
 
 

@@ -13,9 +13,13 @@ Row = Mapping[str, Any]
 
 def options(description: str | None, quick: bool = False) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the files")
     if quick:
         parser.add_argument("--quick", action="store_true", help="a small run, to try the script")
+    return parse(parser)
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the files")
     parsed = parser.parse_args()
     parsed.output.mkdir(parents=True, exist_ok=True)
     return parsed

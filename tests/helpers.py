@@ -15,7 +15,11 @@ PLAIN = {
     "with_expgd": with_expgd(optax.sgd(1e-3)),
     "auto": auto_expgd(),
 }
-OPTIMIZERS = PLAIN | {"expbfgs": expbfgs(), "minibatch": minibatch_expgd(optax.sgd(1e-4))}
+OPTIMIZERS = PLAIN | {
+    "expbfgs": expbfgs(),
+    "minibatch": minibatch_expgd(optax.sgd(1e-4)),
+    "budget": minibatch_expgd(optax.sgd(1e-4), total_steps=100),
+}
 
 
 OLD_JAX = jax.__version_info__ < (0, 10)

@@ -31,10 +31,10 @@ def noise(count):
     ("task", "batch"), [(training_tasks.friedman, 32), (training_tasks.wine, 256)]
 )
 def test_any_small_rate_does_about_as_well_as_the_best(task, batch):
-    adam = trainer(task(), batch, lambda rate, _: optax.adam(rate), 3_000)
-    ours = trainer(task(), batch, lambda rate, _: minibatch_expgd(optax.adam(rate)), 3_000)
-    best = min(adam(rate, 1)[0, 0] for rate in [1e-3, 3e-3, 1e-2, 3e-2])
-    ratios = [ours(rate, 1)[0, 0] / best for rate in [1e-8, 1e-6, 1e-4, 1e-2]]
+    adam = trainer(task(), batch, lambda rate, _: optax.adam(rate), seeds=1)
+    ours = trainer(task(), batch, lambda rate, _: minibatch_expgd(optax.adam(rate)), seeds=1)
+    best = min(adam(rate, 3_000)[0, 0] for rate in [1e-3, 3e-3, 1e-2, 3e-2])
+    ratios = [ours(rate, 3_000)[0, 0] / best for rate in [1e-8, 1e-6, 1e-4, 1e-2]]
     assert max(ratios) < 2
     assert np.exp(np.log(ratios).mean()) < 1.2
 
@@ -52,7 +52,7 @@ def test_in_pipelines():
         lambda rate, _: minibatch_expgd(optax.MultiSteps(optax.adam(rate), 2)),
     ]
     task = training_tasks.logistic()
-    tuned, *ours = (trainer(task, 32, make, 6_000)(1e-6, 1)[0, 0] for make in makes)
+    tuned, *ours = (trainer(task, 32, make, seeds=1)(1e-6, 6_000)[0, 0] for make in makes)
     assert max(ours) < 1.2 * tuned
     np.testing.assert_allclose(ours[1], ours[2], rtol=1e-3)
 

@@ -1,4 +1,4 @@
-"""Every example runs, and every benchmark in its quick mode."""
+"""Every example runs, and every benchmark in its quick mode, but for one that downloads a model."""
 
 import csv
 import runpy
@@ -9,6 +9,7 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = [path for path in sorted(EXAMPLES.rglob("*.py")) if "__main__" in path.read_text("utf-8")]
+SCRIPTS.remove(EXAMPLES / "fine_tuning.py")
 
 
 def case(script):

@@ -1,9 +1,8 @@
-"""Final loss of minibatch training, over that of Adam at its best constant rate.
+"""Final loss of minibatch training, over that of Adam with a tuned warm-up and cosine decay.
 
-Every run sees the same batches as its peers, and is read after 3,000 and after 30,000 steps.
+A seed sets the initial weights and the batches, which are the same for every method.
 """
 
-import functools
 import itertools
 import statistics
 from collections.abc import Callable
@@ -20,32 +19,58 @@ from optax_expgd import minibatch_expgd
 from shared import report
 
 Make = Callable[[Any, int], optax.GradientTransformation]
-ADAM_RATES = [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1]
-BASE_RATES = [1e-8, 1e-6, 1e-4]
+PEAKS = [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1]
+BASE_RATES = [1e-10, 1e-7, 1e-4]
+RUNS = [(32, 1_000), (32, 3_000), (32, 30_000), (256, 1_000)]  # Batch size and steps.
 
 
-def _ours(rate: Any, _: int) -> optax.GradientTransformation:
-    return minibatch_expgd(optax.adam(rate))
+def _cosine(peak: Any, steps: int) -> optax.Schedule:
+    unit = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
+    return lambda count: peak * unit(count)
+
+
+def scheduled(peak: Any, steps: int) -> optax.GradientTransformation:
+    return optax.adam(_cosine(peak, steps))
+
+
+def budgeted(rate: Any, steps: int) -> optax.GradientTransformation:
+    return minibatch_expgd(optax.adam(rate), total_steps=steps)
 
 
 def _prodigy(_: Any, steps: int) -> optax.GradientTransformation:
-    """With the linear decay that its docs advise, so it is told the number of steps."""
+    """With the linear decay that its docs advise."""
     return optax.contrib.prodigy(lambda count: 1 - count / steps)
 
 
 def _mechanic(_: Any, steps: int) -> optax.GradientTransformation:
     """On Adam with a warm-up and a cosine decay from a peak of 1, as in its docs."""
-    schedule = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
-    return optax.contrib.mechanize(optax.adam(schedule))
+    return optax.contrib.mechanize(scheduled(1.0, steps))
 
 
-def trainer(task: training_tasks.Task, batch: int, make: Make, chunk: int) -> Callable[..., Any]:
-    """A run of some chunks of steps. It returns the training and validation loss after each."""
+def _schedule_free(rate: Any, steps: int) -> optax.GradientTransformation:
+    return optax.contrib.schedule_free_adamw(rate, warmup_steps=steps // 20)
+
+
+# Each method, and the rates that it is run at. Of several, the best counts.
+TUNED = scheduled, PEAKS
+METHODS: dict[str, tuple[Make, list[float]]] = {
+    **{f"total_steps, from {rate:g}": (budgeted, [rate]) for rate in BASE_RATES},
+    "no total_steps, from 1e-07": (lambda rate, _: minibatch_expgd(optax.adam(rate)), [1e-7]),
+    "Prodigy": (_prodigy, [1.0]),
+    "Mechanic": (_mechanic, [1.0]),
+    "schedule-free, default rate": (_schedule_free, [0.0025]),
+    "schedule-free, best rate": (_schedule_free, PEAKS[2:]),
+}
+
+
+def trainer(task: training_tasks.Task, batch: int, make: Make, seeds: int) -> Callable[..., Any]:
+    """A function of a rate and the steps. It returns each seed's training and validation loss."""
     (inputs, targets), held_back = task.split()
+    starts = [task.init(np.random.default_rng(seed)) for seed in range(seeds)]
+    starts = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)
 
-    @functools.partial(jax.jit, static_argnames="steps")
-    def train(params: Any, state: Any, index: jax.Array, setting: Any, steps: int) -> Any:
-        optimizer = make(setting, steps)
+    def train(params: Any, batches: jax.Array, rate: Any) -> jax.Array:
+        optimizer = make(rate, len(batches))
 
         def step(carry: Any, rows: jax.Array) -> Any:
             params, state = carry
@@ -53,68 +78,78 @@ def trainer(task: training_tasks.Task, batch: int, make: Make, chunk: int) -> Ca
             updates, state = optimizer.update(grad, state, params, value=value)
             return (optax.apply_updates(params, updates), state), None
 
-        batches = jax.random.randint(jax.random.key(index), (chunk, batch), 0, len(inputs))
-        (params, state), _ = jax.lax.scan(step, (params, state), batches)
+        (params, state), _ = jax.lax.scan(step, (params, optimizer.init(params)), batches)
+        if isinstance(state, optax.contrib.ScheduleFreeState):
+            params = optax.contrib.schedule_free_eval_params(state, params)
         validation = task._replace(decay=0.0).loss(params, *held_back)
-        return params, state, jnp.stack([task.loss(params, inputs, targets), validation])
+        return jnp.stack([task.loss(params, inputs, targets), validation])
 
-    def run(setting: Any, chunks: int) -> np.ndarray:
-        params = jax.tree.map(jnp.asarray, task.init(np.random.default_rng(0)))
-        state, losses = make(setting, chunk * chunks).init(params), []
-        for index in range(chunks):
-            params, state, loss = train(params, state, index, setting, chunk * chunks)
-            losses.append(loss)
-        return np.nan_to_num(losses, nan=np.inf)
+    train_all = jax.jit(jax.vmap(train, (0, 0, None)))
+
+    def run(rate: float, steps: int) -> np.ndarray:
+        batches = np.random.default_rng(0).integers(len(inputs), size=(seeds, steps, batch))
+        return np.nan_to_num(train_all(starts, batches, rate), nan=np.inf, posinf=np.inf)
 
     return run
 
 
-def compare(task: Any, batch: int, chunk: int, lengths: list[int], peers: bool) -> list[Any]:
-    """Rows for one task and batch size. `lengths` counts chunks."""
-    adam, ours = (trainer(task(), batch, m, chunk) for m in (lambda r, _: optax.adam(r), _ours))
-    swept = {rate: adam(rate, lengths[-1]) for rate in ADAM_RATES}
-    anytime = {f"minibatch_expgd, {rate:g}": ours(rate, lengths[-1]) for rate in BASE_RATES}
-    scheduled = {}
-    if peers:
-        dog = trainer(task(), batch, lambda *_: optax.contrib.dog(), chunk)
-        anytime["DoG"] = dog(None, lengths[-1])
-        scheduled = {"Prodigy": _prodigy, "Mechanic": _mechanic}
-    runs = {name: trainer(task(), batch, make, chunk) for name, make in scheduled.items()}
+def compare(task: Any, batch: int, steps: int, seeds: int, names: list[str]) -> list[Any]:
+    """A row for each method: medians over the seeds, and the worst seed."""
+    methods = [TUNED, *(METHODS[name] for name in names)]
+    runs = {make: trainer(task(), batch, make, seeds) for make, _ in methods}
+
+    def best(make: Make, rates: list[float]) -> tuple[float, np.ndarray]:
+        ends = [(rate, runs[make](rate, steps)) for rate in rates]
+        return min(ends, key=lambda end: np.median(end[1][:, 0]))
+
+    peak, tuned = best(*TUNED)
     rows = []
-    for length in lengths:
-        ends = {rate: losses[length - 1] for rate, losses in swept.items()}
-        best = min(ends, key=lambda rate: ends[rate][0])  # noqa: B023
-        losses = {name: losses[length - 1] for name, losses in anytime.items()}
-        losses["minibatch_expgd, tuned base"] = ours(best, length)[-1]
-        losses |= {name: run(None, length)[-1] for name, run in runs.items()}
-        case = {"task": task.__name__, "batch": batch, "steps": chunk * length, "adam_rate": best}
-        for name, loss in losses.items():
-            training, validation = loss / ends[best]
-            rows.append({**case, "method": name, "training": training, "validation": validation})
+    for name in names:
+        ratios = best(*METHODS[name])[1] / np.median(tuned, axis=0)
+        training, validation = np.median(ratios, axis=0)
+        case = {"task": task.__name__, "batch": batch, "steps": steps, "peak": peak, "method": name}
+        rows.append(
+            {**case, "training": training, "validation": validation, "worst": ratios[:, 0].max()}
+        )
     return rows
+
+
+def _summary(rows: list[Any]) -> dict[str, Any]:
+    def mean(kind: str, half: str | None = None) -> float | None:
+        ratios = [row[kind] for row in rows if half in (None, row["half"])]
+        return statistics.geometric_mean(ratios) if ratios else None
+
+    return {
+        **{key: rows[0][key] for key in ["batch", "steps", "method"]},
+        "training": mean("training"),
+        "held out": mean("training", "held out"),
+        "worst task": max(row["training"] for row in rows),
+        "worst run": max(row["worst"] for row in rows),
+        "validation": mean("validation"),
+    }
 
 
 def main() -> None:
     options = report.options(__doc__, quick=True)
     halves = {"tuning": training_tasks.TUNING, "held out": training_tasks.HELD_OUT}
-    batches, lengths = [32, 256], [1, 10]
+    runs, seeds, names = RUNS, 5, list(METHODS)
     if options.quick:
-        halves, batches, lengths = {"tuning": [training_tasks.logistic]}, [32], [1]
+        halves, runs, seeds = {"tuning": [training_tasks.logistic]}, RUNS[:1], 1
+    cases = [(half, task) for half, tasks in halves.items() for task in tasks]
     rows = [
         {"half": half, **row}
-        for half, tasks in halves.items()
-        for task, batch in tqdm(list(itertools.product(tasks, batches)), desc=half)
-        for row in compare(task, batch, 3_000, lengths, peers=not options.quick)
+        for run, (half, task) in tqdm(list(itertools.product(runs, cases)))
+        for row in compare(task, *run, seeds, names)
     ]
     report.save_csv(rows, options.output / "training.csv")
-    summary = []
-    for half, method in dict.fromkeys((row["half"], row["method"]) for row in rows):
-        summary.append({"half": half, "method": method})
-        for kind in ["training", "validation"]:
-            ratios = [r[kind] for r in rows if (r["half"], r["method"]) == (half, method)]
-            summary[-1] |= {kind: statistics.geometric_mean(ratios), f"worst {kind}": max(ratios)}
-    print("Geometric means, and the worst case:")
-    report.table(summary)
+    groups = itertools.product(runs, names)
+    print("Geometric means over the tasks of the median over the seeds:")
+    report.table(
+        [
+            _summary([row for row in rows if ((row["batch"], row["steps"]), row["method"]) == key])
+            for key in groups
+        ]
+    )
 
 
 if __name__ == "__main__":

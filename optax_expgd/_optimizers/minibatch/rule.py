@@ -1,0 +1,103 @@
+"""The scale of `minibatch_expgd`: how it grows, and what a restart does to it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_expgd._numerics import trees
+from optax_expgd._optimizers.minibatch import budget, losses
+
+# Growth and cuts are of the logarithm of the scale.
+_FAST = 0.04  # Growth per step until the loss responds, and back from a dip.
+_SLOW = 0.02  # Growth per step from then on...
+_HALVED = 500  # ...which has halved after this many steps, or after half of a longer budget.
+_WARM_UP = 400  # Growth sets in over this many steps, in case the rate is right already.
+_CUT, _BUDGET_CUT = 0.5, 0.2  # What a restart takes off for good; less if a decay is to come.
+_DIP, _DEEP_DIP = 1.0, 3.0  # What it takes off for the moment; more after a burst.
+_DAMPING, _LEAST_PACE = 0.25, 0.1  # What a restart does to all later growth, and the limit to that.
+_WINDOW_SHARE = 50  # A window has a fiftieth of the steps so far, if that is more than the least.
+_LIMIT = 50.0  # Keeps the scale finite where the loss never responds.
+
+
+class MinibatchExpGDState(NamedTuple):
+    """State of `minibatch_expgd`: that of the base optimizer, and scalars that are always finite.
+
+    With `total_steps` it also holds one copy of the parameters.
+
+    Attributes:
+        scale: What the last update of the base optimizer was multiplied by.
+        restarts: How many there have been (int32).
+        inner_state: The state of the base optimizer.
+    """
+
+    scale: jax.Array
+    restarts: jax.Array
+    inner_state: optax.OptState
+    ceiling: jax.Array  # The logarithm of the scale, but for the dip and the decay.
+    dip: jax.Array
+    pace: jax.Array
+    # From 0 to 1 over the warm-up. A run with `total_steps` has none, and keeps its `Budget`
+    # here, because Flax would not restore released states into a class with one more field.
+    warmth: Any
+    age: jax.Array  # Steps since the loss responded.
+    window: losses.Window
+    record: losses.Record
+
+
+def init(dtype: jnp.dtype) -> MinibatchExpGDState:
+    """The scalars of a fresh state."""
+    zero, one, no = jnp.zeros((), dtype), jnp.ones((), dtype), jnp.zeros((), bool)
+    window, record = losses.Window(*[zero] * 4), losses.Record(zero, zero, zero, zero, zero, no, no)
+    count = jnp.zeros((), jnp.int32)
+    return MinibatchExpGDState(one, count, None, zero, zero, one, zero, zero, window, record)
+
+
+@jax.jit  # One call and not a hundred outside `jit`.
+def advance(
+    state: MinibatchExpGDState, value: jax.Array, step: budget.Step | None
+) -> MinibatchExpGDState:
+    """Takes in the loss of one step. `step` is None if there is no budget."""
+    window = losses.observe(state.window, value)
+    full = window.size >= jnp.maximum(losses.WINDOW, state.age / _WINDOW_SHARE)
+    record, alarm = losses.review(state.record, window)
+    warmth: Any
+    if step is None:
+        record = trees.where(full, record, state.record)
+        slow = state.pace * _SLOW / (1 + state.age / _HALVED)
+        growth, cut = state.warmth * jnp.where(record.responded, slow, _FAST), _CUT
+        warmth = jnp.minimum(state.warmth + 1 / _WARM_UP, 1)
+    else:
+        # The whole search is the first window.
+        searching = ~state.record.responded
+        promise = jnp.exp(state.ceiling - state.dip) * step.promise
+        found, leap = budget.search(state.warmth, state.window, value, promise)
+        full = jnp.where(searching, found, full)
+        record = trees.where(full, record._replace(responded=full), state.record)
+        warmth, gated, ramp = budget.steer(state.warmth, step)
+        slow = state.pace * gated / (1 + state.age / jnp.maximum(_HALVED, step.total / 2))
+        growth, cut = jnp.where(searching, leap, slow - ramp), _BUDGET_CUT
+        warmth = warmth._replace(promise=jnp.nan_to_num(promise * jnp.exp(growth)))
+
+    # An unstable optimizer can wreck the parameters within a window, so this does not wait.
+    burst = losses.bursts(state.record, state.window, value)
+    alarm = full & alarm | burst & (state.dip < _DEEP_DIP - _DIP)
+    dip = jnp.maximum(state.dip - _FAST, jnp.where(burst, _DEEP_DIP, jnp.where(alarm, _DIP, 0)))
+    return state._replace(
+        restarts=jnp.where(alarm, optax.safe_increment(state.restarts), state.restarts),
+        ceiling=jnp.clip(state.ceiling + growth - jnp.where(alarm, cut, 0), -_LIMIT, _LIMIT),
+        dip=dip,
+        pace=jnp.where(alarm, jnp.maximum(_DAMPING * state.pace, _LEAST_PACE), state.pace),
+        warmth=warmth,
+        age=jnp.where(record.responded & ~record.noiseless, state.age + 1, state.age),
+        window=window._replace(size=jnp.where(full, 0, window.size)),
+        record=record,
+    )
+
+
+def skip(state: MinibatchExpGDState) -> MinibatchExpGDState:
+    """After a step that is not finite. One bad batch says nothing about the ceiling."""
+    return state._replace(
+        dip=jnp.full_like(state.dip, _DIP), restarts=optax.safe_increment(state.restarts)
+    )
