@@ -69,6 +69,20 @@ def test_sharded_parameters(x64, optimizer):
         assert all(leaf.sharding.is_fully_replicated for leaf in jax.tree.leaves(state))
 
 
+@for_optimizers("budget")
+def test_a_budget_keeps_its_copy_sharded_as_the_parameters(x64, optimizer):
+    def run(x0):
+        return descend(loss, x0, optimizer, 20, ["value"])
+
+    expected, _ = run(np.zeros((16, 8)))
+    for compiled, (end, state) in sharded_runs(run, np.zeros((16, 8))):
+        assert_only_scalars_travel(compiled)
+        assert state.warmth.path.addressable_data(0).shape == (2, 8)
+        np.testing.assert_allclose([end, state.warmth.path], [expected, expected], rtol=1e-8)
+    fresh = optimizer.init(shard(np.zeros((16, 8)), line(AxisType.Auto), "x"))
+    assert fresh.warmth.path.addressable_data(0).shape == (2, 8)
+
+
 def test_minimize_with_sharded_parameters(x64):
     expected = np.ones((16, 8))
     for _ in range(20):  # A contraction towards the zero of the gradient.
