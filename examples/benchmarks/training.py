@@ -19,9 +19,10 @@ from optax_expgd import minibatch_expgd
 from shared import report
 
 Make = Callable[[Any, int], optax.GradientTransformation]
-PEAKS = [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1]
+PEAKS = [3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0]
 BASE_RATES = [1e-10, 1e-7, 1e-4]
-RUNS = [(32, 1_000), (32, 3_000), (32, 30_000), (256, 1_000)]  # Batch size and steps.
+# Batch size and steps.
+RUNS = [(32, 100), (32, 300), (32, 1_000), (32, 3_000), (32, 30_000), (256, 1_000)]
 
 
 def _cosine(peak: Any, steps: int) -> optax.Schedule:
