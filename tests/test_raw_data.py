@@ -105,6 +105,15 @@ def test_polynomials_in_raw_units(rtol, t, trend, degree, in_float32):
             assert_refused(fit, "x[")
 
 
+@pytest.mark.parametrize("points", [10**5, 10**6, 3 * 10**6, 10**7])
+def test_the_rounding_of_long_sums_is_not_taken_for_curvature(points):
+    for origin in [20, 30, 100]:
+        t = np.float32(origin + np.linspace(0, 1, points))
+        y = np.float32(1 + 2 * t + 100 * noise(points, 0))
+        fit = least_squares(polynomial, np.zeros(2), (t, y))
+        assert_right(fit, by_polyfit(np.float64(t), np.float64(y), 1))
+
+
 def dip(u, xp):
     return xp.exp(-(u**2) / 2)
 

@@ -18,10 +18,11 @@ def _indices(matrix: jax.Array) -> jax.Array:
     return jnp.arange(len(matrix), dtype=jnp.int32)
 
 
-def cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
+def cholesky(gram: jax.Array, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Short rows with the given inner products, and whether they have kept half of the digits.
 
-    The last row may depend on the others.
+    Each product is a sum of `terms`, whose rounding may add up. The last row may depend on the
+    others.
     """
     index = _indices(gram)
 
@@ -36,7 +37,8 @@ def cholesky(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
     below = index[:, None] > index[None]
     pivots, eps = jacobian.diagonal(matrix), jnp.finfo(gram.dtype).eps
     magnified = 1 + jnp.sum(jnp.where(below, matrix**2, 0), 1)
-    accurate = jnp.all((pivots > eps**0.5 * magnified) | (index == len(gram) - 1))
+    least = jnp.maximum(eps**0.5, eps * terms.astype(gram.dtype))
+    accurate = jnp.all((pivots > least * magnified) | (index == len(gram) - 1))
     triangle = jnp.where(below.T | ~(pivots > 0)[None], 0, matrix.T * jax.lax.rsqrt(pivots)[None])
     return triangle, accurate
 

@@ -102,9 +102,9 @@ def _by_gram(stack: jax.Array) -> tuple[Any, jax.Array]:
         gram = jax.lax.map(functools.partial(blocks.times, stack), stack)
     squares, sums, info = jacobian.diagonal(gram), _sums(stack), jnp.finfo(stack.dtype)
     in_range = jnp.all((squares > info.tiny / info.eps**2) & (squares < info.max * info.eps))
-    inverses = jax.lax.rsqrt(squares)
-    triangle, accurate = orthogonal.cholesky(gram * inverses[:, None] * inverses[None])
-    return (triangle, sums, 1 / (inverses * sums), jnp.int32(stack.shape[1])), accurate & in_range
+    inverses, points = jax.lax.rsqrt(squares), jnp.int32(stack.shape[1])
+    triangle, accurate = orthogonal.cholesky(gram * inverses[:, None] * inverses[None], points)
+    return (triangle, sums, 1 / (inverses * sums), points), accurate & in_range
 
 
 def _by_qr(stack: jax.Array) -> Any:
@@ -166,8 +166,9 @@ def evaluate(
     else:
         quick, accurate = _by_gram(stack)
         quick = mesh.vary(mesh.on_mesh(quick), mesh.varying_axes(stack))
-        # A residual of 0 may be a missing point.
-        needed = jnp.isfinite(quick[1][-1]) & (~accurate | jnp.any(stack[-1] == 0))
+        # A missing point has no residual and no slope. The former alone is common in long data.
+        maybe_missing = jnp.any((stack[-1] == 0) & (stack[0] == 0))
+        needed = jnp.isfinite(quick[1][-1]) & (~accurate | maybe_missing)
         triangle, sums, norms, points = jax.lax.cond(
             xla.any_lane(needed), lambda: trees.where(needed, careful(), quick), lambda: quick
         )
