@@ -109,6 +109,25 @@ def test_undetermined_variables_leave_the_others_their_errors(errors, rtol):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("others", "uneven"), [(1, 0), (1, 0.01), (40, 0)])
+def test_two_offsets_are_redundant_however_they_round(rtol, others, uneven):
+    rng = np.random.default_rng(0)
+    columns, sigma = rng.normal(size=(100, others)), 0.3 * np.exp(uneven * rng.normal(size=100))
+    ys, starts = 2 + rng.normal(size=(200, 100)), 3 * rng.normal(size=(200, others + 2))
+
+    def fit(start, y):
+        return least_squares(lambda p: (p[0] + 3 * p[1] + columns @ p[2:] - y) / sigma, start)
+
+    fits = jax.vmap(fit)(starts, ys)
+    assert fits.success.all()
+    assert np.isnan(fits.stderr[:, :2]).all()
+    matrix = np.column_stack([np.ones(100), columns]) / sigma[:, None]
+    squares = np.linalg.lstsq(matrix, (ys / sigma).T)[1]
+    variances = np.outer(squares / (99 - others), np.diagonal(linear_covariance(matrix))[1:])
+    np.testing.assert_allclose(fits.stderr[:, 2:], variances**0.5, rtol=10 * rtol)
+
+
+@pytest.mark.slow
 def test_the_rate_of_a_term_that_has_vanished_is_undetermined(x64):
     fit = least_squares(
         lambda p: p[0] + p[1] * jnp.exp(-p[2] * T) - 5, [1, 1, 1], absolute_sigma=True

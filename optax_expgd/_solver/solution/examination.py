@@ -74,11 +74,12 @@ def _is_blurred(
     # Raw powers of a number far from 0 lose their digits one after the other, and leave no gap.
     graded = jnp.any(~dependent & (curvatures < 10 * least))
     # A line has only two columns. They are parallel but for their last places, which the residuals
-    # still follow.
-    pair = jnp.sum(directions**2 > least * extents[:, None], 1) == 2
+    # still follow, or which are all that varies in one of them.
+    members = directions**2 > least * extents[:, None]
+    pair = jnp.sum(members, 1) == 2
     share = blocks.times(images, rest) ** 2 / (square(images) * square(rest))
     followed = (freedom - 1) / 2 * jnp.log1p(-jnp.minimum(share, 1)) < math.log(_CHANCE)
-    sloped = model.level & (curvatures > (eps / 10) ** 2) & (freedom > 1)
+    sloped = jnp.any(members & model.grainy[None], 1) & (freedom > 1)
     # A solution of equations is one in any case, but rounding can pass for an exact fit of data.
     matters = ~fitted | (model.points > len(model.x))
     return matters & jnp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))

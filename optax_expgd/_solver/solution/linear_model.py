@@ -37,7 +37,7 @@ class Model(NamedTuple):
     unit: jax.Array  # The length of residuals that is 1 when balanced: their norm, unless about 0.
     terms: jax.Array  # What a relative change of eps in each variable does to the residuals.
     jitter: jax.Array  # The rounding of one residual. Both are balanced.
-    level: jax.Array  # Whether each column is all but constant.
+    grainy: jax.Array  # Whether each column varies, but only in its last places. It takes a QR.
     points: jax.Array  # The residuals that are not missing.
     finite: jax.Array
 
@@ -104,15 +104,18 @@ def _by_gram(stack: jax.Array) -> tuple[Any, jax.Array]:
     in_range = jnp.all((squares > info.tiny / info.eps**2) & (squares < info.max * info.eps))
     inverses, points = jax.lax.rsqrt(squares), jnp.int32(stack.shape[1])
     triangle, accurate = orthogonal.cholesky(gram * inverses[:, None] * inverses[None], points)
-    return (triangle, sums, 1 / (inverses * sums), points), accurate & in_range
+    norms = 1 / (inverses * sums)
+    return (triangle, sums, norms, jnp.zeros_like(sums), points), accurate & in_range
 
 
 def _by_qr(stack: jax.Array) -> Any:
     sums = _sums(stack)
     triangle = orthogonal.shorten(_divide(stack, sums[:, None]))  # Now the squares are in range.
     norms = jnp.sqrt(jnp.sum(triangle**2, 1))
-    points = jnp.sum(jnp.any(stack != 0, 0), dtype=jnp.int32)
-    return _divide(triangle, norms[:, None]), sums, norms, points
+    present, sizes = jnp.any(stack != 0, 0), jnp.abs(stack)
+    most, least = jnp.max(sizes, 1), jnp.min(jnp.where(present[None], sizes, jnp.inf), 1)
+    ripple, points = _divide(most - least, most), jnp.sum(present, dtype=jnp.int32)
+    return _divide(triangle, norms[:, None]), sums, norms, ripple, points
 
 
 def _mend(
@@ -162,14 +165,14 @@ def evaluate(
         return _by_qr(_mend(stack, objective, layout, x, scale, box))
 
     if len(x) > orthogonal.SMALL:
-        triangle, sums, norms, points = careful()
+        triangle, sums, norms, ripple, points = careful()
     else:
         quick, accurate = _by_gram(stack)
         quick = mesh.vary(mesh.on_mesh(quick), mesh.varying_axes(stack))
         # A missing point has no residual and no slope. The former alone is common in long data.
         maybe_missing = jnp.any((stack[-1] == 0) & (stack[0] == 0))
         needed = jnp.isfinite(quick[1][-1]) & (~accurate | maybe_missing)
-        triangle, sums, norms, points = jax.lax.cond(
+        triangle, sums, norms, ripple, points = jax.lax.cond(
             xla.any_lane(needed), lambda: trees.where(needed, careful(), quick), lambda: quick
         )
     lengths, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
@@ -189,7 +192,7 @@ def evaluate(
         unit=unit,
         terms=terms / unit,
         jitter=jitter,
-        level=jnp.abs(norms[:-1] ** 2 * points - 1) < 1e-3,
+        grainy=(ripple[:-1] > 0) & (ripple[:-1] < eps**0.5),
         points=points,
         finite=blocks.every(jnp.isfinite, (sums,)) & jnp.isfinite(unit),
     )
