@@ -76,8 +76,15 @@ def test_the_solution_has_derivatives_in_the_data_and_the_scale(x64):
         data = y + shift * np.sin(T)
         return least_squares(residuals, TRUTH, (T, data), loss="soft_l1", f_scale=f_scale).x[1]
 
+    def gradient(p, data, f_scale):
+        decay, r = np.exp(-p[1] * T), residuals(p, T, data, np)
+        return np.array([decay, -p[0] * T * decay, T**0]) @ (r / np.hypot(1, r / f_scale))
+
+    # A minimizer that watches the cost finds half the digits, too few for a difference quotient.
     def difference(shift, change):
-        ends = [by_scipy(y + s * shift * np.sin(T), "soft_l1", 0.1 + s * change) for s in (1, -1)]
+        start = by_scipy(y, "soft_l1", 0.1).x
+        cases = [(y + s * shift * np.sin(T), 0.1 + s * change) for s in (1, -1)]
+        ends = [scipy.optimize.root(gradient, start, case, tol=1e-13) for case in cases]
         return (ends[0].x[1] - ends[1].x[1]) / 2e-4
 
     expected = difference(1e-4, 0), difference(0, 1e-4)
