@@ -112,6 +112,15 @@ def test_a_posterior_with_no_lower_bound_is_never_a_success(schools):
     assert not lanes(lambda x0: minimize(hard_fits.schools, x0), starts).success.any()
 
 
+def test_the_way_back_from_a_nudge_excuses_no_slope():
+    # In the neck of the funnel a nudge can add 1e8. From there, many run down to the overflow.
+    starts = np.random.default_rng(0).normal(size=(2_000, 10))
+    results = lanes(lambda x0: minimize(hard_fits.schools, x0), starts)
+    overflowed = -2 * results.x[:, 1] > 0.9 * np.log(np.finfo(results.x.dtype).max)
+    assert overflowed.any()
+    assert not results.success[overflowed].any()
+
+
 def test_a_bound_that_is_not_finite_is_approached_from_inside(rtol):
     def solve(scale):
         return minimize(lambda m: hard_fits.poisson(m / scale), np.full(5, 50), bounds=(0, None))

@@ -161,7 +161,10 @@ def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     scale = each(rescale, d.scale, d.grad, response, sizes(d), d.inverse.main_diagonal())
     wall = jnp.where(trial.value == -jnp.inf, Finding.RAN_OFF, Finding.UNDEFINED)
     walled = ~trial.finite & every(lambda p, had: had | (p == 0), test.nudge, test.had_effect)
-    d = descent.accept(d, done & harmless, trial, box)._replace(scale=scale, moving=done)
+    # The way back down is no gain, but it gives a scale to a run that has had no other.
+    rise = jnp.where(done & harmless & (d.decrease > 0), jnp.maximum(trial.value - d.value, 0), 0)
+    d = descent.accept(d, done & harmless, trial, box)
+    d = d._replace(scale=scale, moving=done, decrease=d.decrease - rise)
     return d, test._replace(
         nudge=each(lambda y, p: jnp.where(done, y, p), response, shorter),
         had_effect=had_effect,
