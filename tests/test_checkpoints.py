@@ -14,11 +14,13 @@ import scipy.optimize
 from flax import serialization
 
 import format3
+import format4
 import optax_expgd
 from helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 from optax_expgd import (
     AutoExpGDState,
     Fit,
+    Intervals,
     Result,
     Status,
     Trajectory,
@@ -28,6 +30,7 @@ from optax_expgd import (
     expgd,
     least_squares,
     minimize,
+    profile_intervals,
     scale_by_expgd,
     theory,
     trajectory,
@@ -188,7 +191,7 @@ def test_states_of_format_2_resume_to_the_solution(runs_v2, name):
     np.testing.assert_allclose(end, 1, rtol=1e-5)
 
 
-@pytest.mark.parametrize("file", ["runs_v2.pkl", "runs_v3.pkl"])
+@pytest.mark.parametrize("file", ["runs_v2.pkl", "runs_v3.pkl", "runs_v4.pkl"])
 def test_pickled_functions_load(file):
     saved = pickle.loads((FIXTURES / file).read_bytes())
     assert all(fun is getattr(optax_expgd, fun.__name__) for fun in saved["functions"])
@@ -246,3 +249,58 @@ def test_fits_of_format_3_go_on_to_the_minimum(runs_v3):
         fit = least_squares(format3.decay, runs_v3[name])
         assert fit.success
         np.testing.assert_allclose(jax.tree.leaves(fit.x), expected, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def runs_v4():
+    fit = least_squares(format3.decay, format3.START)
+    template = dict.fromkeys(["fit_missing", "fit_robust", "fit_known_noise"], fit)
+    ends = jax.eval_shape(lambda: profile_intervals(format3.decay, fit))
+    template["intervals"] = jax.tree.map(jnp.zeros_like, ends)
+    for memory, size in format3.SIZES.items():
+        template[f"result_{memory}"] = minimize(format3.trough, jnp.zeros(size), max_steps=0)
+    for name, (optimizer, _) in format4.TRAINING.items():
+        template[name] = format4.untrained(format4.OPTIMIZERS[optimizer])
+    return restore("runs_v4", template)
+
+
+@pytest.mark.slow
+def test_reports_of_format_4_say_what_they_said(runs_v4):
+    assert type(runs_v4["intervals"]) is Intervals
+    assert "rate    0.7237  0.7195  0.7278" in runs_v4["intervals"].summary()
+    for name, line in [
+        ("fit_missing", "21 points, 18 degrees of freedom"),
+        ("fit_robust", "rate    0.7215  0.0056"),
+        ("fit_known_noise", "25 points, 22 degrees of freedom, reduced χ² 0.4387"),
+    ]:
+        assert runs_v4[name].message == "The run converged to a minimum."
+        assert line in runs_v4[name].summary()
+
+
+@pytest.mark.slow
+def test_fits_of_format_4_serve_as_a_start_and_for_a_profile(runs_v4):
+    fit = least_squares(format4.with_outliers, runs_v4["fit_robust"], **format4.ROBUST)
+    chex.assert_trees_all_close(fit.x, runs_v4["fit_robust"].x, rtol=1e-4)
+    ends = profile_intervals(format4.with_gaps, runs_v4["fit_missing"])
+    chex.assert_trees_all_close(ends, runs_v4["intervals"], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", format3.SIZES)
+def test_results_of_format_4_resume_to_the_minimum(runs_v4, memory):
+    saved = runs_v4[f"result_{memory}"]
+    assert (saved.status, saved.nit) == (Status.MAX_STEPS, 8)
+    resumed = minimize(format3.trough, saved)
+    assert resumed.success
+    np.testing.assert_allclose(resumed.x, 1, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", format4.TRAINING)
+def test_training_of_format_4_goes_on_to_the_mean(runs_v4, name):
+    kind, done = format4.TRAINING[name]
+    optimizer, batches = format4.OPTIMIZERS[kind], format4.BATCHES[done:]
+    after = format4.train(optimizer, runs_v4[name], batches[:1])
+    assert 0.9 < after["state"].scale / runs_v4[name]["state"].scale < 1.7
+    end = format4.train(optimizer, after, batches[1:])
+    np.testing.assert_allclose(end["params"], format4.BATCHES.mean((0, 1)), atol=0.1)
