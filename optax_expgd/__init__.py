@@ -13,8 +13,9 @@ from optax_expgd._optimizers.minibatch import MinibatchExpGDState, minibatch_exp
 from optax_expgd._solver import released as _released
 from optax_expgd._solver.fit import Fit, Uncertainty
 from optax_expgd._solver.least_squares import least_squares
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.minimize import minimize
-from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.result import Result
 from optax_expgd._solver.trajectory import Trajectory, trajectory
 
 __all__ = [

@@ -32,3 +32,12 @@ def rtol(request):
     """Runs a test in both precisions, and gives the accuracy to expect."""
     jax.config.update("jax_enable_x64", request.param)
     return 1e-8 if request.param else 1e-4
+
+
+@pytest.fixture
+def no_warnings(monkeypatch):
+    """Fails if this package warns. Other libraries may."""
+    messages = []
+    monkeypatch.setattr("optax_expgd._inputs.checks.warn", lambda text, *_: messages.append(text))
+    yield
+    assert messages == []

@@ -116,6 +116,7 @@ def test_each_lane_has_its_own_bounds_and_bad_ones_fail_alone():
     results = jax.jit(jax.vmap(lambda lower: minimize(jnp.square, 9, bounds=(lower, 3))))(lower)
     np.testing.assert_array_equal(results.status, [0, 0, 0, Status.NONFINITE, Status.NONFINITE])
     np.testing.assert_allclose(results.x[:3], [0, 2, 3], atol=1e-8)
+    assert ["`bounds`" in text for text in results.message] == [False] * 3 + [True] * 2
     assert np.isnan(_iterates(np.ones(3), np.ones(3), np.zeros(3))[1]).all()
 
 

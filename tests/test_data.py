@@ -1,6 +1,7 @@
 """Data and bounds as people have them."""
 
 import collections
+import math
 import warnings
 
 import jax
@@ -8,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.optimize
+import scipy.special
+from astropy.table import MaskedColumn, QTable
 
 from optax_expgd import expbfgs, least_squares, minimize, profile_intervals, trajectory, uncertainty
-from optax_expgd._inputs import data, read_bounds
+from optax_expgd._inputs import objective, read_bounds, start
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
 T = np.arange(0.0, 600, 10)
@@ -47,20 +52,89 @@ def test_every_entry_point_reads_and_checks_its_data(call):
         with pytest.warns(UserWarning, match=r"`args\[0\]`.*origin.*x64") as caught:
             trace(kind(1.7e9 + T))
         assert [warning.filename for warning in caught] == [__file__]
-        with pytest.raises(ValueError, match=r"`args\[0\]`.*wrap.*origin.*x64"):
+        with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap.*origin.*x64"):
             trace(kind(1_700_000_000_000 + T.astype(int)))
-    with pytest.raises(ValueError, match=r"`args\[0\]`.*wrap"):
-        trace(np.int64(2**31))
-    with pytest.raises(ValueError, match=r"`args\[0\]` is masked.*filled"):
-        trace(np.ma.masked_less(T, 20))
+    for masked in [np.ma.masked_less(T, 20), *tabulated(T, T < 20).columns.values()]:
+        with pytest.raises(ValueError, match=r"`args\[0\]` is masked.*filled"):
+            trace(masked)
 
 
-def test_columns_and_lists_give_the_fit():
+def tabulated(values, mask):
+    """As a MaskedQuantity and as a MaskedColumn."""
+    return QTable([MaskedColumn(values, mask=mask, unit=unit) for unit in ["s", None]])
+
+
+def test_what_people_have_gives_the_fit():
     expected = least_squares(decay, [3, 100], (T, Y)).x
     assert expected[1] == pytest.approx(TAU, 1e-5)
-    shuffled = pd.Series(T, index=RNG.permutation(60) + 5)
-    for args in [(shuffled, pd.Series(Y, dtype="Float64")), (T.tolist(), Y.tolist())]:
+    labels = RNG.permutation(60) + 60
+    for args in [
+        (pd.Series(T, index=labels), pd.Series(Y, index=labels, dtype="Float64")),
+        (T.tolist(), Y.tolist()),
+        (pl.Series(T), pl.Series(Y)),
+        (T.astype(">f4"), Y.astype(">f8")),
+        (pd.Series(T.astype(">f8")), np.ma.array(Y)),
+        (tabulated(T, T < 0).columns[0], Y),
+    ]:
         np.testing.assert_array_equal(least_squares(decay, [3, 100], args).x, expected)
+    start = np.array([3, 100], ">f8")
+    np.testing.assert_array_equal(least_squares(decay, start, (T, Y), max_steps=1e4).x, expected)
+    bounded = least_squares(decay, start, (T, Y), bounds=(0, start))
+    assert bounded.x[1] == 100
+    with pytest.raises(TypeError, match="`max_steps`"):
+        least_squares(decay, start, (T, Y), max_steps=2.5)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_leaf_that_is_not_used_draws_no_objection(wrap):
+    table = {"dates": 1.7e9 + T, "flags": np.ma.masked_less(T, 20), "ids": 2**40 + np.arange(60)}
+    fun = wrap(lambda p, table: decay(p, table["t"], table["y"]))
+    fit = least_squares(fun, [3, 100], table | {"t": T, "y": Y}, loss="huber")
+    assert fit.x[1] == pytest.approx(TAU, 1e-5)
+
+
+def test_large_integers_that_are_used_give_the_fit_and_a_warning():
+    milliseconds = 1_700_000_000_000 + 1000 * T.astype(int)
+    with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap"):
+        fit = least_squares(decay, [3, 1e5], (milliseconds, Y))
+    assert fit.x[1] == pytest.approx(1000 * TAU, 1e-5)
+
+    def noisy(x, seed):
+        return (x - jax.random.normal(jax.random.key(seed))) ** 2
+
+    expected = float(jax.random.normal(jax.random.key(3_000_000_000)))
+    with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap"):
+        assert minimize(noisy, 1, np.int64(3e9)).x == pytest.approx(expected, 1e-5)
+    assert minimize(noisy, 1, 3_000_000_000).x == pytest.approx(expected, 1e-5)
+    with pytest.raises(ValueError, match=r"`args\[0\]` is 3000000000.*wrap"):
+        minimize(lambda x, count: (x - count) ** 2, 1, 3_000_000_000)
+
+
+@pytest.mark.parametrize("others", [0, 8])
+def test_only_the_columns_that_jax_refuses_become_arrays(others):
+    def fun(p, table):
+        t, y, dark, weight = (table[name] for name in ["t", "y", "dark", "weight"])
+        return p * t, [(y - dark).std(), weight.std()]
+
+    table = {"t": T, "y": Y, "dark": T / 600, "weight": Y} | dict.fromkeys("abcdefgh"[:others], T)
+    fit = least_squares(fun, 1, {name: pd.Series(v) for name, v in table.items()}, has_aux=True)
+    np.testing.assert_allclose(fit.aux, np.std([Y - T / 600, Y], 1, ddof=1), rtol=1e-6)
+
+
+def test_series_are_not_paired_by_position_against_their_indices():
+    def fun(p, t, y, dark):
+        return decay(p, t, jnp.asarray(y - dark))
+
+    t, y, dark = pd.Series(T), pd.Series(Y + T), pd.Series(T)
+    assert least_squares(fun, [3, 100], (t, y, dark)).x[1] == pytest.approx(TAU, 1e-5)
+    assert least_squares(fun, [3, 100], (T, y, dark[::-1])).x[1] == pytest.approx(TAU, 1e-5)
+    with pytest.raises(ValueError, match=r"indices of `args\[0\]` and `args\[2\]` differ.*reindex"):
+        least_squares(fun, [3, 100], (t, y, dark[::-1]))
+    with pytest.warns(UserWarning, match="indices"):
+        least_squares(decay, [3, 100], (t, pd.Series(Y, index=np.arange(60, 120))))
+    with pytest.warns(UserWarning, match="indices"):
+        lag = least_squares(lambda p, now, later: p * now - later, 1, (t[:-1], t[1:]))
+    assert lag.x == pytest.approx(T[1:] @ T[:-1] / (T[:-1] @ T[:-1]), 1e-6)
 
 
 def test_a_function_that_wants_a_column_or_a_list_gets_it():
@@ -71,6 +145,10 @@ def test_a_function_that_wants_a_column_or_a_list_gets_it():
     with warnings.catch_warnings(action="error"):
         fit = least_squares(fun, [3, 100], (pd.Series(1.7e9 + T), pd.Series(Y), [0.5, 0.5]))
     assert fit.x[1] == pytest.approx(TAU, 1e-5)
+    mixed = least_squares(
+        lambda p, t, y: decay(p, t, y.values), [3, 100], (pd.Series(T), pd.Series(Y))
+    )
+    assert mixed.x[1] == pytest.approx(TAU, 1e-5)
     with pytest.raises(TypeError, match="broadcast"):
         least_squares(lambda p, t: p * t.values, [1, 2], (pd.Series(T),))
     with pytest.raises(TypeError, match="broadcast"):
@@ -79,16 +157,46 @@ def test_a_function_that_wants_a_column_or_a_list_gets_it():
 
 def test_errors_give_the_cure():
     frame, masked = pd.DataFrame({"t": T, "y": Y}), np.ma.masked_less(T, 20)
+    elsewhere = r"^`fun` hands.*`jax.numpy` and `jax.scipy.special`.*A function that JAX lacks"
     for fun, args, cure in [
         (lambda p, table: decay(p, table["t"], table["y"]), (frame,), "to_numpy"),
         (lambda p: p[0] * frame.t, (), "to_numpy"),
         (lambda p: p[0] * jnp.exp(frame.t), (), "to_numpy"),
-        (lambda p: np.exp(p), (), "jax.numpy"),
+        (lambda p: p[0] * pl.Series(T), (), "to_numpy"),
+        (lambda p: np.exp(p), (), elsewhere),
+        (lambda p, t: np.exp(p[0] * t), (frame.t,), elsewhere),
+        (lambda p: scipy.special.erf(p), (), elsewhere),
+        (lambda p: math.exp(p[0]) * T, (), elsewhere),
+        (lambda p: p[0] * T.astype(">f8"), (), "big-endian.*`args`"),
+        (lambda p, t: p[0] * t.filled(0), (masked,), "filled"),
         (lambda p: p[0] * masked, (), "filled"),
         (lambda p: masked * p[0], (), "filled"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cure):
             least_squares(fun, [3, 100], args)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_mask_that_jax_drops_inside_fun_draws_a_warning(dtype):
+    table = tabulated(np.where(T == 20, -999, Y).astype(dtype), T == 20)
+    table["t"], column = T, table["col0"]
+
+    def trace(fun, *args):
+        jax.eval_shape(lambda: least_squares(fun, 1, args))
+
+    for case in [
+        (lambda p: p - column,),
+        (lambda p: p - column.value[1:],),
+        (jax.jit(lambda p: p - jnp.asarray(column)),),
+        (lambda p, table: p - table["col0"].value, table),
+    ]:
+        with pytest.warns(UserWarning, match=r"masked array of shape \((59|60),\).*filled"):
+            trace(*case)
+    trace(lambda p: p - column.value.filled(0))
+    trace(lambda p: p - column.value[3:])
+    trace(lambda p: p - column.value[~column.mask])
+    trace(lambda p: [p - column.value, p - T][1])
+    trace(lambda p, table: p - table["t"].value, table)
 
 
 GRID = np.linspace(-9, 9, 200)
@@ -124,7 +232,8 @@ SPOILED = {
 @pytest.mark.parametrize("name", [*ORDINARY, *SPOILED])
 def test_a_warning_comes_only_if_rounding_spoils_the_spacing(name, rtol):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        data.trace_with(len, {"t": (ORDINARY | SPOILED)[name]})
+        args = {"t": (ORDINARY | SPOILED)[name]}
+        objective.trace(lambda x, d: x * d["t"].sum(), *start.split("x", 1), args, False, False)
     expected = name in SPOILED and not jax.config.jax_enable_x64
     assert [str(w.message).split()[0] for w in caught] == ["`args[0]['t']`"] * expected
 

@@ -278,12 +278,13 @@ def test_a_run_cut_short_has_the_derivative_of_its_steps(x64, mode, first):
     np.testing.assert_allclose(found, jax.jacfwd(closed_form, (0, 1))(0.1, 3.0), rtol=1e-12)
     *others, data = mode(five_steps, (0, 1, 2))(0.1, 3.0, 1.0, first)
     np.testing.assert_allclose(data, [1, -2 * 0.9**5], rtol=1e-12)  # Still the implicit formula.
-    np.testing.assert_array_equal(others, 0)
+    np.testing.assert_allclose(others, [found[0], [0, 0]], rtol=1e-12)
+    assert others[0][0] == pytest.approx(-6.561, 1e-12)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2_000])
-def test_the_implicit_derivative_stands_alone_when_data_or_bounds_move(size):
+def test_the_start_counts_as_constant_when_data_or_bounds_move(size):
     def one_step(centre, start, rate=0.1, lower=None):
         options = {"optimizer": optax.sgd(rate), "max_steps": 1, "bounds": (lower, None)}
         start = jnp.full(size, start)
@@ -296,9 +297,10 @@ def test_the_implicit_derivative_stands_alone_when_data_or_bounds_move(size):
         data, rate = one_step(a, a + 1), one_step(a, 3.0, a / 10)
         return jnp.stack([closed_over, data, rate, one_step(0.0, a + 1, lower=a - 9)])
 
-    # The minimum follows the data one to one, and not a bound that is far away.
+    # The minimum follows the data one to one, and not a bound that is far away. The rate adds
+    # the derivative of its step, which is -2·(3 - 1)/10.
     for mode in [jax.jacrev, lambda fun: jax.jit(jax.jacfwd(fun))]:
-        np.testing.assert_allclose(mode(ends)(1.0), [1, 1, 1, 0], rtol=1e-5)
+        np.testing.assert_allclose(mode(ends)(1.0), [1, 1, 0.6, 0], rtol=1e-5)
 
 
 @pytest.mark.slow

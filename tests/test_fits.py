@@ -140,6 +140,7 @@ def test_an_offset_that_hides_every_change_of_the_value():
     assert_solves(minimize(lambda x: 1e8 + valley(x), [-1.2, 1]), 1, 1e-4)
 
 
+@pytest.mark.filterwarnings(r"ignore:.*`x\[1\]` never had an effect")  # True of the third.
 def test_minima_that_are_not_regular_are_successes():
     data = np.array([1e3, -7e2, -3e2 + 0.1, -0.1], np.float32)
     funs = [

@@ -90,7 +90,7 @@ def test_lanes_keep_their_own_count_and_status(x64):
     assert len(set(results.nit.tolist())) > 2
     assert results.fun[:7].max() < 1e-16
     assert results.message == [jax.tree.map(lambda a, i=i: a[i], results).message for i in range(8)]
-    assert results.message[-1] == Status.NONFINITE.message
+    assert results.message[-1].startswith("The start is NaN or infinite in `x[0]`.")
 
 
 def test_many_datasets_with_aux():

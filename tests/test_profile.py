@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import lmfit
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 import scipy.stats
@@ -236,3 +237,46 @@ def test_lanes_on_devices_with_complex_variables_and_aux():
 def test_a_confidence_is_a_probability(confidence):
     with pytest.raises(ValueError, match="`confidence`"):
         profile_intervals(jnp.square, 0.0, confidence=confidence)
+
+
+@slow
+def test_the_intervals_follow_how_the_fit_was_made():
+    def fun(p, y):
+        return p - y  # Its scatter is a fifth of the noise that `absolute_sigma` states.
+
+    y = 0.2 * np.random.default_rng(0).normal(size=25)
+    known, estimated = Z / 5, scipy.stats.t.isf((1 - 0.6827) / 2, 24) * scipy.stats.sem(y)
+    for absolute_sigma, arm in [(True, known), (False, estimated)]:
+        fit = least_squares(fun, 1, y, absolute_sigma=absolute_sigma)
+        for run in [profile_intervals, jax.jit(profile_intervals, static_argnums=0)]:
+            assert run(fun, fit, y).upper - y.mean() == pytest.approx(arm, 1e-3)
+        told = profile_intervals(fun, fit, y, absolute_sigma=not absolute_sigma)
+        assert told.upper - y.mean() == pytest.approx(known + estimated - arm, 1e-3)
+        assert "25 points, 24 degrees" in fit.summary()
+
+    robust = least_squares(fun, 1, y, loss="huber", f_scale=0.3)
+    with pytest.raises(ValueError, match="`x` was fitted with a robust loss"):
+        profile_intervals(fun, robust, y)
+    traced = jax.jit(lambda fit: profile_intervals(fun, fit, y))(robust)
+    assert np.isnan([traced.lower, traced.upper]).all()
+    assert "robust loss" in traced.summary()
+    own = profile_intervals(lambda p: jnp.sum(optax.huber_loss(p - y, delta=0.3)), robust)
+    assert own.lower < robust.x < own.upper
+
+
+@slow
+def test_a_variable_whose_estimate_is_zero_has_an_interval(rtol):
+    t = T - T.mean()
+    data = 2 * t + np.random.default_rng(0).normal(size=(200, 25))
+    data -= data.mean(1, keepdims=True)
+
+    def analyse(y):
+        fit = least_squares(lambda p: p[0] + p[1] * t - y, [1, 1])
+        again = least_squares(lambda p: p[0] + p[1] * t - y, fit)
+        return again.success, profile_intervals(lambda p: p[0] + p[1] * t - y, fit)
+
+    success, found = jax.vmap(analyse)(data)
+    errors = [scipy.stats.linregress(t, y).intercept_stderr for y in data]
+    arm = scipy.stats.t.isf((1 - 0.6827) / 2, 23) * np.array(errors)
+    assert success.all()
+    np.testing.assert_allclose([found.lower[:, 0], found.upper[:, 0]], [-arm, arm], rtol=1e-3)

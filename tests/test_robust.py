@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 from optax_expgd import Status, least_squares
 
@@ -12,6 +13,8 @@ slow = pytest.mark.slow
 LOSSES = ["huber", "soft_l1", "cauchy", "arctan"]
 T = np.linspace(0, 6, 60)
 TRUTH = np.array([3, 0.8, 0.5])
+SLOPES = np.array([np.exp(-0.8 * T), -3 * T * np.exp(-0.8 * T), T**0])
+LEAST_ERRORS = 0.05 * np.diag(np.linalg.inv(SLOPES @ SLOPES.T)) ** 0.5  # For noise without tails.
 
 
 def residuals(p, t, y, xp=jnp):
@@ -37,7 +40,9 @@ def test_values_and_cost_agree_with_scipy(loss):
         fit = least_squares(residuals, [2, 1, 1], (T, y), loss=loss, f_scale=f_scale)
         expected = by_scipy(y, loss, f_scale, np.asarray(fit.x, float) + 0.01)
         assert fit.success
-        np.testing.assert_allclose((fit.x - expected.x) / fit.stderr, 0, atol=0.01)
+        np.testing.assert_allclose(
+            (fit.x - expected.x) / np.fmin(fit.stderr, LEAST_ERRORS), 0, atol=0.01
+        )
         assert fit.cost == pytest.approx(expected.cost, 1e-5)
         np.testing.assert_allclose(fit.residuals, residuals(fit.x, T, y, np), atol=1e-6)
 
@@ -147,3 +152,33 @@ def test_exact_data_and_data_that_are_not_finite():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         least_squares(residuals, TRUTH, (T, T), **options)
+
+
+@slow
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_scale_far_below_the_noise_gives_no_errors_but_a_better_scale(loss):
+    def fit(y, f_scale):
+        return least_squares(
+            residuals, 1000 * TRUTH * [1, 1e-3, 1], (T, y), loss=loss, f_scale=f_scale
+        )
+
+    many = jax.jit(jax.vmap(fit, (0, None)))
+    for noise in [10, 100]:
+        data = 1000 * residuals(TRUTH, T, 0, np) + np.random.default_rng(0).normal(
+            0, noise, (400, 60)
+        )
+        fits = many(data, 1.0)
+        assert np.isnan(fits.stderr).all()
+        advice = [message for message in fits.message if "f_scale=" in message]
+        assert len(advice) == fits.success.sum() > 350
+        better = np.array([float(message.split("=")[-1].strip("`.")) for message in advice])
+        left = residuals(np.asarray(fits.x, float).T[..., None], T, data, np)
+        spread = np.median(abs(left), axis=1) / scipy.stats.norm.ppf(0.75)
+        assert np.median(better) == pytest.approx(2.5 * np.median(spread), rel=0.05)
+        if (loss, noise) != ("arctan", 100):  # That ends in local minima, with larger residuals.
+            assert np.median(better) == pytest.approx(2.5 * noise, rel=0.15)
+        again = jax.vmap(fit)(data[np.array(fits.success)], better)
+        covered = abs(again.x - 1000 * TRUTH * [1, 1e-3, 1]) < 1.96 * again.stderr
+        assert covered.mean() == pytest.approx(0.95, abs=0.03)
+    first = jax.tree.map(lambda leaf: leaf[np.argmax(fits.success)], fits)
+    assert "`f_scale` is too small" in first.summary()

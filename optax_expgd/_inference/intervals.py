@@ -21,6 +21,7 @@ class End(enum.IntEnum):
     NO_MINIMUM = 5
     NO_DEGREES_OF_FREEDOM = 6
     IMPRECISE = 7
+    ROBUST = 8
 
 
 _NOTES = {
@@ -31,6 +32,7 @@ _NOTES = {
     End.NO_MINIMUM: "the fit failed, or the point is no minimum",
     End.NO_DEGREES_OF_FREEDOM: "no degrees of freedom left to estimate the noise",
     End.IMPRECISE: "rounding hides the threshold: the fit is exact, or needs `jax_enable_x64`",
+    End.ROBUST: "the fit has a robust loss, which is no likelihood; use its `stderr`",
 }
 
 

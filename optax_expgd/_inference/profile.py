@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from optax_expgd._inference import crossing, threshold
 from optax_expgd._inference.intervals import End, Intervals
-from optax_expgd._inputs import cache, checks, read_bounds, residuals, start
+from optax_expgd._inputs import broadcast, cache, checks, read_bounds, residuals, start
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks, box, jacobian, trees
@@ -23,7 +23,8 @@ from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.fit import Fit
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import lanes
 from optax_expgd._solver.run.driver import Outcome, Problem
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
@@ -43,7 +44,7 @@ def profile_intervals(
     *,
     confidence: chex.Numeric = 0.6827,
     bounds: Any = None,
-    absolute_sigma: bool = False,
+    absolute_sigma: bool | None = None,
     has_aux: bool = False,
 ) -> Intervals:
     """Asymmetric confidence intervals, as from Minuit's MINOS or lmfit's `conf_interval`.
@@ -56,12 +57,14 @@ def profile_intervals(
     Args:
         fun: A function `fun(x, *args)`. If it returns a scalar, that is a negative log-likelihood.
             Anything else is residuals, as for `least_squares` with its default loss.
-        x: The minimum, or the `Result` or `Fit` that holds it.
+        x: The minimum, or the `Result` or `Fit` that holds it. A `Fit` with a robust loss is
+            refused, or gives NaN if it is traced.
         args: Further arguments of `fun`, as in `minimize`.
         confidence: The probability of each interval. The default is one standard deviation.
         bounds: Those that the minimum was found with.
         absolute_sigma: Whether the residuals have a standard deviation of 1. If not, it is
-            estimated, and the threshold is that of the F test.
+            estimated, and the threshold is that of the F test. By default it is as the `Fit` was
+            made, and False for any other `x`.
         has_aux: Whether `fun` returns a pair (value, aux).
 
     Returns:
@@ -78,17 +81,29 @@ def profile_intervals(
     """
     point = fit.point("x", x)
     success = True if point is x else x.success
+    robust, known = False, False
+    if isinstance(x, Fit):
+        robust, known = fit.is_robust(x), fit.has_absolute_sigma(x)
     x, frame = start.split("x", point)
     rule = "between 0 and 1"
     tail = 1 - checks.hyperparameter("confidence", confidence, rule, lambda c: (c > 0) & (c < 1))
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
+    if absolute_sigma is not None:
+        known = checks.flag("absolute_sigma", absolute_sigma)
     limits = read_bounds.common((None, None) if bounds is None else bounds, x, "x")
     x = mesh.vary(x, mesh.varying_axes((limits, success, tail)))
     traced, x = residuals.trace_either(fun, x, frame, args, has_aux)
+    has_residuals = bool(residuals.count(traced))
+    broadcast.check(traced.function, x, has_residuals)
+    if not has_residuals:
+        robust, known = False, True
+    if not checks.is_traced(robust) and robust:
+        raise ValueError(
+            "`x` was fitted with a robust loss, which is no likelihood and has no profile. Use its "
+            "`stderr`, or pass the negative log-likelihood of heavy-tailed noise as `fun`."
+        )
 
-    run = cache.partial(_profile, estimated=residuals.count(traced) > 0 and not absolute_sigma)
     key = traced.rules(2, x) if traced.jacobian is None else ()
-    ends, reasons = cache.call(run, traced, x, limits, tail, success, key=key)
+    ends, reasons = cache.call(_profile, traced, x, limits, tail, success, robust, known, key=key)
     lower, upper = derivatives.without(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
     return Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
 
@@ -105,7 +120,10 @@ class _Minimum(NamedTuple):
 class _Space:
     """The problem, with its variables as one real vector."""
 
-    def __init__(self, traced: Objective, x: chex.ArrayTree, limits: Box) -> None:
+    def __init__(
+        self, traced: Objective, x: chex.ArrayTree, limits: Box, absolute_sigma: Any
+    ) -> None:
+        self.absolute_sigma = absolute_sigma
         self.traced, self.layout, self.valid = traced, Layout.of(x).flat(), limits.is_valid()
         self.box = Box(*(self.layout.pack(side)[0] for side in box.fill(limits, x)))
         self.eps = self.layout.precision(traced.dtype).coarse
@@ -117,15 +135,17 @@ class _Space:
     def value(self, vector: jax.Array) -> jax.Array:
         return self.traced.value(self.tree(vector)).astype(vector.dtype)
 
-    def solve(self, first: jax.Array, fixed: jax.Array, estimated: bool) -> tuple[Outcome, Any]:
+    def solve(self, first: jax.Array, fixed: jax.Array) -> tuple[Outcome, Any]:
         """The outcome, and whether its value is the least that the free variables give."""
         limits = Box(*(self.tree(jnp.where(fixed, first, side)) for side in self.box))
-        problem = Problem(self.traced, self.tree(first), None, limits, None, _MAX_STEPS)
+        problem = Problem(
+            self.traced, self.tree(first), None, limits, None, _MAX_STEPS, self.absolute_sigma
+        )
         if self.traced.jacobian is None:
             outcome, status, _ = lanes.solve(ExpBFGSDriver(self._memory), problem)
             finding = introspection.finding(outcome.opt_state)
         else:
-            outcome, status, _ = lanes.solve(LeastSquaresDriver(not estimated), problem)
+            outcome, status, _ = lanes.solve(LeastSquaresDriver(), problem)
             finding = outcome.opt_state.finding
         # A variable that runs off, or has lost its effect, leaves the value at its limit.
         level = (finding == Finding.RAN_OFF) | (finding == Finding.NO_EFFECT)
@@ -150,21 +170,23 @@ class _Space:
         return inverse * jax.lax.rsqrt(jacobian.diagonal(inverse))[:, None] * scale[None]
 
 
-def _minimum(
-    space: _Space, outcome: Outcome, given: jax.Array, tail: jax.Array, estimated: bool
-) -> _Minimum:
+def _minimum(space: _Space, outcome: Outcome, given: jax.Array, tail: jax.Array) -> _Minimum:
     (x,), found = space.layout.pack(outcome.x), outcome.opt_state
     value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
     variance, quantile, freedom = jnp.ones_like(value), threshold.chi_squared(tail), jnp.int32(1)
     exact = jnp.zeros((), bool)
-    if estimated:
+    if residuals.count(space.traced):
         if space.traced.jacobian is None:
             freedom = residuals.count(space.traced) - jnp.sum(free, dtype=jnp.int32)
         else:  # A variable on a bound has been fitted too.
             freedom = found.freedom - jnp.sum(free & space.box.on(x), dtype=jnp.int32)
             exact = found.threshold == 0
-        variance = 2 * value / freedom.astype(x.dtype)
-        quantile = threshold.fisher(tail, jnp.maximum(freedom, 1))
+        scatter = 2 * value / freedom.astype(x.dtype)
+        variance, quantile, freedom, exact = trees.where(
+            space.absolute_sigma,
+            (variance, quantile, jnp.int32(1), False),
+            (scatter, threshold.fisher(tail, jnp.maximum(freedom, 1)), freedom, exact),
+        )
     rise, moves = variance * quantile / 2, space.moves(outcome) * jnp.sqrt(quantile)
     if space.traced.jacobian is None:
         moves *= jnp.sqrt(variance)
@@ -190,9 +212,7 @@ def _minimum(
     return _Minimum(x, value, variance, rise, moves, verdict)
 
 
-def _turn(
-    space: _Space, tail: jax.Array, estimated: bool, least: _Minimum, turn: jax.Array
-) -> tuple[_Minimum, Any]:
+def _turn(space: _Space, tail: jax.Array, least: _Minimum, turn: jax.Array) -> tuple[_Minimum, Any]:
     """Finds one end: 2i is the lower one of variable i, and 2i + 1 the upper. -1 is the minimum."""
     k, sign = jnp.maximum(turn, 0) // 2, jnp.where(turn % 2 == 0, -1, 1).astype(least.x.dtype)
     fixed = (jnp.arange(len(least.x), dtype=jnp.int32) == k) & (turn >= 0)
@@ -210,7 +230,7 @@ def _turn(
         starts = jnp.stack([space.layout.round((space.box.clip(s),))[0] for s in starts])
         values = jax.lax.map(space.value, starts)
         first = jnp.where((values[1] < values[0]) | ~jnp.isfinite(values[0]), starts[1], starts[0])
-        outcome, solved = space.solve(first, fixed, estimated)
+        outcome, solved = space.solve(first, fixed)
 
         (x,), change = space.layout.pack(outcome.x), outcome.value.astype(first.dtype) - least.value
         distance, rise = sign * (blocks.row(x, k) - centre), change / least.threshold
@@ -222,7 +242,7 @@ def _turn(
         )
         least = jax.lax.cond(
             turn < 0,
-            lambda: mesh.like(_minimum(space, outcome, least.x, tail, estimated), first),
+            lambda: mesh.like(_minimum(space, outcome, least.x, tail), first),
             lambda: mesh.like(least, first),
         )
         return mesh.like((search, path, least), first)
@@ -238,14 +258,15 @@ def _turn(
     return least, (jnp.where(search.end == End.FOUND, end, bound), search.end)
 
 
-def _profile(*inputs: Any, estimated: bool) -> tuple[Any, jax.Array]:
-    traced, x, limits, tail, success = jax.lax.stop_gradient(inputs)
-    space = _Space(traced, x, limits)
+def _profile(*inputs: Any) -> tuple[Any, jax.Array]:
+    traced, x, limits, tail, success, robust, absolute_sigma = jax.lax.stop_gradient(inputs)
+    space = _Space(traced, x, limits, absolute_sigma)
     (at,) = space.layout.pack(x)
     one, inside = jnp.ones((), at.dtype), jnp.all(space.box.clip(at) == at)
     verdict = jnp.where(success & inside, jnp.int32(End.FOUND), jnp.int32(End.NO_MINIMUM))
+    verdict = jnp.where(robust, jnp.int32(End.ROBUST), verdict)
     least = mesh.like(_Minimum(at, one, one, one, jnp.eye(len(at), dtype=at.dtype), verdict), at)
-    turn = functools.partial(_turn, space, jnp.asarray(tail, at.dtype), estimated)
+    turn = functools.partial(_turn, space, jnp.asarray(tail, at.dtype))
     least, found = jax.lax.scan(turn, least, jnp.arange(-1, 2 * len(at), dtype=jnp.int32))
     ends, reasons = (rows[1:].reshape(-1, 2) for rows in found)
     reasons = trees.where(least.verdict == End.FOUND, reasons, least.verdict)

@@ -1,6 +1,5 @@
 """The errors of quantities that are derived from a fit."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import cache, checks, residuals, start
+from optax_expgd._jax import precision
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver.fit import Fit, Uncertainty
@@ -44,7 +44,8 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
     """
     _check(fun, fit)
     x, frame = start.split("fit.x", fit.x)
-    value = fun(frame.fill(x))
+    with precision.full():
+        value = fun(frame.fill(x))
     if not any(map(_varies, jax.tree.leaves(value))):
         return value, jax.tree.map(_no_error, value)
 
@@ -60,11 +61,10 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
     stderr = start.split("fit.stderr", fit.stderr)[0]
     found, lost = cache.call(_errors, traced, x, stderr, fit.covariance, fit.reasons)
     if not checks.is_traced(lost) and lost:
-        warnings.warn(
+        checks.warn(
             "Some errors are NaN, since the covariance of `fit` has too few digits for them. Turn "
             "on `jax_enable_x64`, or fit data with an origin nearby and in units near 1.",
             RuntimeWarning,
-            stacklevel=2,
         )
     found = iter(derivatives.without(errors.NO_DERIVATIVE, found, (traced, x)))
     return value, jax.tree.map(lambda v: next(found) if _varies(v) else _no_error(v), value)

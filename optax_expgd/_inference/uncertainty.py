@@ -1,6 +1,5 @@
 """Error bars from the Hessian of a negative log-likelihood."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import cache, objective, read_bounds, start
+from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks, box
@@ -61,14 +60,12 @@ def uncertainty(
             f"but `x` has {size:,}."
         )
     limits = read_bounds.common(bounds, x, "x")
-    traced, x = objective.trace(
-        fun, mesh.vary(x, mesh.varying_axes((limits, success))), frame, args, has_aux
-    )
+    x = mesh.vary(x, mesh.varying_axes((limits, success)))
+    traced, x = objective.trace(fun, x, frame, args, has_aux, precise=True)
     if error := traced.without_hessian(x):
-        warnings.warn(
+        checks.warn(
             f"The errors are NaN, since {derivatives.no_second_derivative(error)}",
             RuntimeWarning,
-            stacklevel=2,
         )
     run = cache.partial(_errors, unknown=error is not None)
     stderr, covariance, reasons = cache.call(

@@ -1,6 +1,8 @@
 """Input checks: an error for concrete values, a NaN for traced ones."""
 
 import operator
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +14,14 @@ import numpy as np
 def is_traced(*values: Any) -> bool:
     """Whether any of `values` is known only when the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the line from which this package was called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith("optax_expgd."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def hyperparameter(
@@ -41,9 +51,10 @@ def non_negative(name: str, value: Any) -> float | jax.Array:
 
 
 def count(name: str, value: Any, minimum: int = 0) -> int:
-    """Checks a concrete integer."""
+    """Checks a concrete integer, which may be written as 1e4."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
     try:
-        number = operator.index(value)
+        number = int(value) if whole else operator.index(value)
     except TypeError:
         raise TypeError(f"`{name}` must be a concrete integer, got {value!r}.") from None
     if number < minimum:

@@ -1,15 +1,14 @@
-"""A user's data in `args`: columns and lists, and what JAX's 32 bits would do to them."""
+"""What the way into JAX would do to the numbers in a user's `args`."""
 
-import sys
-import warnings
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import checks, start
+from optax_expgd._inputs import checks, columns, cures, masks
+from optax_expgd._inputs.program import Closure
 from optax_expgd._numerics import trees
 
 _Traced = TypeVar("_Traced")
@@ -19,33 +18,6 @@ _SPOILED = 0.05  # Rounding over the step between neighbours.
 _FAR = 16  # Size over range. Below this, a new origin would gain little.
 _CONSTANT = 1e-11  # Range over size. Below this, it is the rounding of float64.
 _X64 = "or turn on `jax_enable_x64`"
-_MASKED = (
-    "JAX has no masked arrays. Pass `array.filled(0)` and the mask apart, and set the masked "
-    "residuals to 0 with `jnp.where`."
-)
-_CURES = {
-    ("__array__()", "pandas", "Series", "DataFrame"): (
-        "`fun` must compute with `jax.numpy`, on arrays. Pass each column of a table in `args`, or "
-        "convert it first with `.to_numpy()`."
-    ),
-    ("masked arr",): _MASKED,
-}
-
-
-def _is_list(node: Any) -> bool:
-    return isinstance(node, list) and start.table_shape(node) is not None
-
-
-def _is_column(leaf: Any) -> bool:
-    """Whether it is an array of numbers from another library, such as a pandas Series."""
-    numeric = getattr(getattr(leaf, "dtype", None), "kind", "O") in "biufc"
-    return numeric and hasattr(leaf, "__array__") and not trees.is_numeric(leaf)
-
-
-def _as_array(leaf: Any) -> Any:
-    if isinstance(leaf, list):
-        return jnp.array(leaf) if checks.is_traced(leaf) else np.array(leaf)
-    return np.asarray(leaf) if _is_column(leaf) else leaf
 
 
 def _sample(size: int) -> np.ndarray:
@@ -68,75 +40,110 @@ def _loses_spacing(lines: np.ndarray) -> bool:
     return False
 
 
-def _warn(message: str) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__", "").startswith("optax_expgd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
-def _name(path: Any) -> str:
-    return f"`args{jax.tree_util.keystr(path)}`"
-
-
-def _check(path: Any, array: np.ndarray) -> None:
-    if array.dtype.kind not in "iuf" or not array.size:
-        return
-    if (narrow := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
-        return
-    if array.dtype.kind in "iu":
+def _narrowing(array: np.ndarray) -> str | None:
+    """The harm that 32 bits do to it, if any."""
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.kind not in "iuf" or not array.size:
+        return None
+    if (narrow := jax.dtypes.canonicalize_dtype(dtype)) == dtype:
+        return None
+    if dtype.kind in "iu":
         least, most = array.min(), array.max()
         if least < np.iinfo(narrow).min or most > np.iinfo(narrow).max:
-            raise ValueError(
-                f"{_name(path)} holds integers from {least} to {most}, which would wrap around "
-                f"in {narrow}. Subtract an origin in NumPy first, {_X64}."
+            return (
+                f"holds integers from {least} to {most}, which wrap around in {narrow}. Subtract "
+                f"an origin in NumPy first, {_X64}."
             )
     elif (array := array.squeeze()).ndim:
         views = [array.reshape(-1, array.shape[-1]), array.reshape(len(array), -1).T]
         with np.errstate(all="ignore"):
             spoiled = any(map(_loses_spacing, views[: array.ndim]))
         if spoiled:
-            _warn(
-                f"{_name(path)} lies so far from 0 that rounding it to float32 spoils the spacing "
-                f"of its values. Subtract an origin in NumPy first, as in `t - t[0]`, {_X64}."
+            return (
+                "lies so far from 0 that rounding it to float32 spoils the spacing of its values. "
+                f"Subtract an origin in NumPy first, as in `t - t[0]`, {_X64}."
             )
+    return None
 
 
-def _explain(error: Exception) -> None:
-    """Adds the cure to an error of JAX, whose type a caller may rely on."""
-    if len(error.args) == 1 and isinstance(text := error.args[0], str):
-        for clues, cure in _CURES.items():
-            if any(clue in text for clue in clues) and cure not in text:
-                error.args = (f"{cure}\nJAX said: {text}",)
+def _is_too_large(leaf: Any) -> bool:
+    """Whether it is a Python integer that JAX refuses as an argument."""
+    if not isinstance(leaf, int):
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    return not limits.min <= leaf <= limits.max
 
 
-def trace_with(trace: Callable[[tuple[Any, ...]], _Traced], args: Any) -> _Traced:
+def is_input(leaf: Any) -> bool:
+    """Whether a leaf of `args` is traced. All others are static."""
+    return trees.is_numeric(leaf) and not isinstance(leaf, bool) and not _is_too_large(leaf)
+
+
+def _check(args: Any, function: Closure, numbers: list[Any]) -> None:
+    """Objects to the leaves that would be misread, if the function uses them."""
+    faults, count = [], 0
+    for path, node in jax.tree.leaves_with_path(args, columns.is_list):
+        first, count = count, count + sum(map(is_input, jax.tree.leaves(node)))
+        if isinstance(node, np.ndarray | np.generic | list) and not checks.is_traced(node):
+            masked = masks.hides_values(node)
+            if harm := f"is masked. {cures.MASKED}" if masked else _narrowing(np.asarray(node)):
+                faults.append((slice(first, count), f"{columns.name(path)} {harm}", masked))
+    for inputs, message, masked in faults:
+        if any(function.program.used[-len(numbers) :][inputs]):
+            if masked:
+                raise ValueError(message)
+            checks.warn(message)
+
+
+def _as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def trace_with(trace: Callable[[Any], tuple[Any, _Traced]], args: Any) -> tuple[Any, _Traced]:
     """Calls `trace(args)`, and checks that the numbers in them survive the way into JAX.
 
-    A function may want a list as a pytree, or a column as pandas has it. So they become arrays only
-    if it fails on them as they are.
+    `trace` returns an `Objective` and a point. The last inputs of the objective are its `args`,
+    which begin with the traced leaves of these.
     """
-    args = args if isinstance(args, tuple) else (args,)
-    leaves = jax.tree.leaves_with_path(args, _is_list)
-    for path, leaf in leaves:
-        if np.ma.isMaskedArray(leaf):
-            raise ValueError(f"{_name(path)} is masked. {_MASKED}")
-        if isinstance(leaf, np.ndarray | np.generic | int | list) and not checks.is_traced(leaf):
-            _check(path, np.asarray(leaf))
+    args = _as_tuple(args)
     try:
-        return trace(args)
-    except Exception as error:
-        _explain(error)
-        if not any(isinstance(leaf, list) or _is_column(leaf) for _, leaf in leaves):
-            raise
-        first = error
-    try:
-        traced = trace(jax.tree.map(_as_array, args, is_leaf=_is_list))
-    except Exception as error:
-        _explain(error)
-        # An array that lacks an attribute shows that the function wanted what it was given.
-        raise (first if isinstance(error, AttributeError) else error) from None
-    for path, leaf in leaves:
-        if _is_column(leaf):
-            _check(path, np.asarray(leaf))
-    return traced
+        (traced, x), given = columns.convert(trace, args)
+    except (OverflowError, AttributeError) as error:
+        for path, leaf in jax.tree.leaves_with_path(args):
+            if isinstance(error, AttributeError) and masks.hides_values(leaf):
+                raise ValueError(f"{columns.name(path)} is masked. {cures.MASKED}") from error
+            if isinstance(error, OverflowError) and _is_too_large(leaf):
+                raise ValueError(
+                    f"{columns.name(path)} is {leaf}, which would wrap around in JAX's integers. "
+                    f"Pass it as a float, subtract an origin first, {_X64}."
+                ) from error
+        raise
+    _check(given, traced.function, traced.args)
+    return traced, x
+
+
+def _gaps(leaf: Any) -> np.ndarray:
+    """Marks what is NaN or infinite."""
+    numeric = trees.is_numeric(leaf) or columns.is_convertible(leaf)
+    if not numeric or checks.is_traced(leaf) or _is_too_large(leaf):
+        return np.zeros((), bool)
+    with np.errstate(over="ignore"):
+        array = np.asarray(leaf)
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+        return ~np.isfinite(array.astype(narrow))
+
+
+def not_finite(args: Any, function: Closure, numbers: list[Any]) -> list[str]:
+    """A sentence for each array that the function uses and that holds NaN or infinity."""
+    used, closed = function.program.used, function.data
+    used = used[: len(closed)] + used[len(used) - len(numbers) :]
+    leaves = jax.tree.leaves_with_path(_as_tuple(args), columns.is_list)
+    named = [(columns.name(path), _gaps(leaf)) for path, leaf in leaves]
+    sentences = {}
+    for gaps in map(_gaps, itertools.compress([*closed, *numbers], used)):
+        if gaps.any():
+            names = [name for name, own in named if np.array_equal(own, gaps)]
+            where = f", first at {np.argwhere(gaps)[0].tolist()}" * bool(gaps.ndim)
+            for name in names or [f"An array of shape {gaps.shape} in `fun`"]:
+                sentences[name] = f"{name} holds NaN or infinity{where}."
+    return list(sentences.values())

@@ -1,5 +1,6 @@
 """A user's function and its derivatives as they are now, in a form that `jit` can cache."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -10,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import cache, checks, data, rules
+from optax_expgd._inputs import broadcast, cache, checks, data, rules
 from optax_expgd._inputs.program import Closure, Program
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
-from optax_expgd._jax import jaxprs, mesh, tangents
+from optax_expgd._jax import jaxprs, mesh, precision, tangents
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Blocks, Layout
 
@@ -146,7 +147,7 @@ def bind(
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
     has_aux = checks.flag("has_aux", has_aux)
     leaves, treedef = jax.tree.flatten(args)
-    traced = [trees.is_numeric(leaf) and not isinstance(leaf, bool) for leaf in leaves]
+    traced = list(map(data.is_input, leaves))
 
     def call(x: chex.ArrayTree, numbers: list[Any]) -> tuple[jax.Array, Any]:
         rest = iter(numbers)
@@ -223,12 +224,15 @@ def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective
 
 
 def trace(
-    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
+    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool, precise: bool
 ) -> tuple[Objective, chex.ArrayTree]:
-    """Traces a function with a scalar value afresh."""
+    """Traces a function with a scalar value afresh; if `precise`, with full matrix products."""
 
     def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
         call, numbers = bind(fun, frame, args, has_aux)
         return of(call, x, numbers)
 
-    return data.trace_with(attempt, args)
+    with precision.full() if precise else contextlib.nullcontext():
+        traced, x = data.trace_with(attempt, args)
+    broadcast.check(traced.function, x, has_residuals=False)
+    return traced, x

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from optax_expgd._inputs import masks
 from optax_expgd._jax import jaxprs
 from optax_expgd._numerics import trees
 
@@ -32,6 +33,11 @@ class Program:
 
     def equations(self) -> Iterator[Any]:
         return jaxprs.equations(self.jaxpr)
+
+    @functools.cached_property
+    def used(self) -> list[bool]:
+        """Whether each input has a part in any output."""
+        return jaxprs.used_inputs(self.jaxpr)
 
     @property
     def outputs(self) -> Any:
@@ -61,7 +67,11 @@ class Closure(NamedTuple):
         data = [None if i in refs else trees.snapshot(c) for i, c in enumerate(closed.consts)]
         inner = jaxprs.unclosed(closed)
         jaxpr = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
-        return cls(Program(jaxpr, jax.tree.structure(shape), refs), data)
+        program = Program(jaxpr, jax.tree.structure(shape), refs)
+        for i, constant in enumerate(closed.consts):
+            if masks.was_dropped(constant) and program.used[i]:
+                masks.warn_of_dropped(constant)
+        return cls(program, data)
 
     def __call__(self, *args: Any) -> Any:
         data = [self.program.refs.get(i, leaf) for i, leaf in enumerate(self.data)]

@@ -14,7 +14,7 @@ from optax_expgd._inputs import cache, data, losses, objective
 from optax_expgd._inputs.objective import Function, Objective
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
-from optax_expgd._jax import jaxprs, mesh, sparsity, tangents, xla
+from optax_expgd._jax import jaxprs, mesh, precision, sparsity, tangents, xla
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -164,7 +164,8 @@ def trace(
         traced, typed = objective.of(call, x, numbers)
         return _with_jacobian(traced, call, typed), typed
 
-    return data.trace_with(attempt, args)
+    with precision.full():
+        return data.trace_with(attempt, args)
 
 
 def trace_either(
@@ -182,7 +183,8 @@ def trace_either(
         traced, typed = objective.of(call, x, numbers)
         return _with_jacobian(traced, call, typed) if count(traced) else traced, typed
 
-    return data.trace_with(attempt, args)
+    with precision.full():
+        return data.trace_with(attempt, args)
 
 
 def count(traced: Objective) -> int:

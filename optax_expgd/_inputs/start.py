@@ -39,8 +39,11 @@ def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
     def convert(leaf: Any) -> jax.Array | None:
         if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):
             return None
+        if np.any(getattr(leaf, "mask", False)):
+            raise ValueError(f"`{name}` has masked values.")
+        leaf = trees.snapshot(leaf)
         # Going to float at once keeps large integers from wrapping around.
-        return jnp.asarray(trees.snapshot(leaf), jnp.result_type(*jax.tree.leaves(leaf), float))
+        return jnp.asarray(leaf, jnp.result_type(*jax.tree.leaves(leaf), float))
 
     variables = list(map(convert, leaves))
     others = [leaf if var is None else None for leaf, var in zip(leaves, variables, strict=True)]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 # These carry derivative rules, which are Python functions made anew by every trace.
 CUSTOM = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
@@ -93,6 +94,15 @@ def is_ref(value: Any) -> bool:
 
 def _is_call(eqn: Any) -> bool:
     return eqn.primitive.name in ("jit", "pjit")
+
+
+def called(eqn: Any) -> Any:
+    """The jaxpr that an equation calls on its own operands, if that is all it does."""
+    return unclosed(eqn.params.get("jaxpr" if _is_call(eqn) else "call_jaxpr"))
+
+
+def used_inputs(jaxpr: Any) -> list[bool]:
+    return list(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
 
 
 def _hides_constants(eqn: Any) -> bool:

@@ -34,8 +34,15 @@ def is_numeric(leaf: Any) -> bool:
 
 
 def snapshot(leaf: Any) -> Any:
-    """Copies a NumPy array, which its owner could edit while a run that shares it is under way."""
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+    """Copies a NumPy array, which its owner could edit while a run that shares it is under way.
+
+    The copy is a plain array in this machine's byte order, as JAX needs it.
+    """
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    if leaf.dtype.isnative and not hasattr(leaf, "mask"):
+        return leaf.copy()  # JAX's own subclass says whether the type is weak.
+    return np.array(leaf, leaf.dtype.newbyteorder("="))
 
 
 def scalar_dtype(tree: chex.ArrayTree) -> np.dtype:

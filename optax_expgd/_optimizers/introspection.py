@@ -36,6 +36,11 @@ def blamed(state: optax.OptState) -> Any:
     return next((own.distance for own in _own(state)), ())
 
 
+def effective(state: optax.OptState) -> Any:
+    """Blocks that mark the variables which have been seen with a gradient or with curvature."""
+    return next((own.mattered for own in _own(state)), ())
+
+
 def finding(state: optax.OptState) -> Any:
     """What the test for a minimum found, if the optimizer has one and has ended."""
     for own in _own(state):

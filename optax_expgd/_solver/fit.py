@@ -8,16 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._numerics import blocks
-from optax_expgd._solver import result
+from optax_expgd._solver import message, result
 from optax_expgd._solver.solution import summary
 from optax_expgd._solver.solution.errors import Reason
 
-_FINDINGS = 16
+# Saved fits fix the fields of a `Fit`, so its `finding` is a packed int32. From the lowest bit:
+_FINDINGS = 2**4
+_COUNTS = 2**26  # Of missing points.
+_ROBUST = _FINDINGS * _COUNTS  # The last bit, the sign, says that the noise was known.
+_NORMAL_MAD = 0.6745  # The median size of a standard normal number.
 
 
-def encode(finding: Any, missing: Any) -> jax.Array:
-    """The `finding` of a `Fit` also counts the missing points, as saved fits fix its fields."""
-    return jnp.int32(finding) + _FINDINGS * jnp.int32(missing)
+def encode(finding: Any, missing: Any, robust: bool, absolute_sigma: Any) -> jax.Array:
+    packed = jnp.int32(finding) + _FINDINGS * jnp.int32(missing).clip(0, _COUNTS - 1)
+    return packed + _ROBUST * robust + jnp.where(absolute_sigma, jnp.int32(-(2**31)), 0)
+
+
+def is_robust(fit: "Fit") -> Any:
+    return fit.finding & _ROBUST != 0
+
+
+def has_absolute_sigma(fit: "Fit") -> Any:
+    return fit.finding < 0
 
 
 class Fit(NamedTuple):
@@ -55,18 +67,17 @@ class Fit(NamedTuple):
     @property
     def message(self) -> Any:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        note = " There is no covariance: the Jacobian was too large to form." * (
-            self.covariance is None
-        )
-        blamed = [self.reasons == Reason.OFF_CENTRE]
-        return result.describe(
-            self.status, np.asarray(self.finding) % _FINDINGS, self.x, blamed, note
-        )
+        finding, reasons = np.asarray(self.finding) % _FINDINGS, np.asarray(self.reasons)
+        marks = [reasons == Reason.OFF_CENTRE], [reasons != Reason.NO_EFFECT]
+        ending = self.status, finding, self.x, self.cost, self.grad_norm
+        return message.describe(message.Ending(*ending, *marks, self.residuals), _notes(self))
 
     def summary(self) -> str:
         """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
         if np.shape(self.nit):
-            counts = summary.counts([result.Status(s).name for s in np.ravel(self.status).tolist()])
+            counts = summary.counts(
+                [message.Status(s).name for s in np.ravel(self.status).tolist()]
+            )
             spread = summary.spread(self.x, np.asarray(self.success), error=self.stderr)
             return f"{np.size(self.nit):,} fits: {counts}.\n\n{spread}"
         table = summary.table(self.x, self.stderr, self.covariance, self.reasons)
@@ -76,10 +87,27 @@ class Fit(NamedTuple):
         )
 
 
+def _notes(fit: Fit) -> Any:
+    """For each lane, why a success has no errors."""
+    if fit.covariance is None:
+        return " There is no covariance: the Jacobian was too large to form."
+    notes = np.full(np.shape(fit.nit), "", object)
+    residuals = list(map(np.asarray, jax.tree.leaves(fit.residuals)))
+    for lane in map(tuple, np.argwhere((np.asarray(fit.reasons) == Reason.SMALL_SCALE).any(-1))):
+        sizes = np.abs(summary.entries([leaf[lane] for leaf in residuals]))
+        noise = np.median(sizes[sizes > 0]) / _NORMAL_MAD
+        notes[lane] = (
+            " The errors are NaN, since too few residuals lie within `f_scale`. Their noise is "
+            f"about {noise:.3g}, so fit again with `f_scale={float(f'{2.5 * noise:.2g}'):g}`."
+        )
+    return notes
+
+
 def _goodness(fit: Fit) -> str:
-    points = blocks.real_size(fit.residuals) - int(fit.finding) // _FINDINGS
+    points = blocks.real_size(fit.residuals) - int(fit.finding) // _FINDINGS % _COUNTS
     reasons = np.resize(fit.reasons, len(summary.names(fit.x)))
-    if not fit.success or np.isin(reasons, [Reason.IMPRECISE, Reason.OFF_CENTRE]).any():
+    unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE]
+    if not fit.success or np.isin(reasons, unknown).any():
         return f"{points} points."
     freedom = (
         points - np.isin(reasons, [Reason.NONE, Reason.UNDETERMINED, Reason.NO_CURVATURE]).sum()

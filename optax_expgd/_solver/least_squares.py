@@ -1,6 +1,5 @@
 """Fitting residuals, with error bars."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,13 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import cache, checks, losses, read_bounds, residuals, start
+from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, residuals, start
 from optax_expgd._jax import mesh
 from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs.nudge import Finding
-from optax_expgd._solver import fit
+from optax_expgd._solver import fit, message
 from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import lanes
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
@@ -60,7 +59,8 @@ def least_squares(
         loss: "linear", or to resist outliers "huber", "soft_l1", "cauchy" or "arctan", as SciPy
             defines them. The errors then come from the sandwich formula, which needs no noise
             level and so takes no notice of `absolute_sigma`.
-        f_scale: The size of residual at which a robust loss sets in.
+        f_scale: The size of residual at which a robust loss sets in: best two or three times the
+            noise. If it is far less, the errors are NaN and `message` gives a better one.
         tol: Succeed once the 2-norm of the cost's (projected) gradient is at most this. By default
             the run goes on until it has confirmed a minimum.
         max_steps: The most steps to take. Each evaluates the residuals and their Jacobian once.
@@ -83,13 +83,14 @@ def least_squares(
     limits = read_bounds.common(bounds, x, "x0")
     x = mesh.vary(x, mesh.varying_axes((limits, tol, max_steps)))
     traced, x = residuals.trace(fun, x, frame, args, has_aux, loss, losses.read(loss, f_scale))
+    broadcast.check(traced.function, x, has_residuals=True)
     absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
     label = "least_squares" if check_progress(progress) else None
 
-    problem = Problem(traced, x, None, limits, tol, max_steps)
-    solve = cache.partial(_solve, absolute_sigma=absolute_sigma, loss=loss, label=label)
+    problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma)
+    solve = cache.partial(_solve, loss=loss, label=label)
     key = traced.rules(2, x) if traced.jacobian is None else ()
-    found, trust = cache.call(solve, problem, key=key)
+    found, trust, suspect = cache.call(solve, problem, key=key)
     x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
@@ -97,11 +98,12 @@ def least_squares(
     outputs = derivatives.aux(traced, x)
     values, aux = outputs if loss == "linear" else outputs[1]
     if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
-        warnings.warn(
+        checks.warn(
             "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
-            "`minimize`. If it is the only residual, return it as an array of shape (1,).",
-            stacklevel=2,
+            "`minimize`. If it is the only residual, return it as an array of shape (1,)."
         )
+    if not checks.is_traced(found, suspect) and suspect:
+        message.warn(found._replace(x=frame.fill(found.x)), args, traced)
     return found._replace(
         x=frame.fill(x),
         cost=cost,
@@ -113,9 +115,9 @@ def least_squares(
 
 
 def _solve(
-    problem: Problem, absolute_sigma: bool, loss: str, label: str | None
-) -> tuple[Fit, derivatives.Trust]:
-    """All of the fit but what `fun` returns."""
+    problem: Problem, loss: str, label: str | None
+) -> tuple[Fit, derivatives.Trust, jax.Array]:
+    """All of the fit but what `fun` returns; and whether there may be cause for a warning."""
     problem = jax.lax.stop_gradient(problem).entered()
     if problem.objective.jacobian is None:
         driver = ExpBFGSDriver(max(1, default_memory(problem.x0)))
@@ -123,17 +125,18 @@ def _solve(
         finding, missing = introspection.finding(outcome.opt_state), jnp.int32(0)
         stderr, covariance, reasons = errors.without_curvature(outcome.x)
     else:
-        outcome, status, nit = lanes.solve(LeastSquaresDriver(absolute_sigma), problem, label)
-        found = outcome.opt_state
+        outcome, status, nit = lanes.solve(LeastSquaresDriver(), problem, label)
+        found, overall = outcome.opt_state, jnp.int32(Reason.NONE)
         if loss != "linear":
-            found = sandwich.examine(problem, outcome.x, found, loss)
+            found, reliable = sandwich.examine(problem, outcome.x, found, loss)
+            overall = jnp.where(reliable, overall, Reason.SMALL_SCALE)
             drowned = (found.finding == Finding.DROWNED) & (problem.tol is None)
             status = jnp.where(drowned & outcome.success, jnp.int32(Status.STALLED), status)
             outcome = outcome._replace(success=outcome.success & ~drowned)
         count = residuals.count(problem.objective)
         finding, missing = found.finding, jnp.where(found.points > 0, count - found.points, 0)
-        noise_known = absolute_sigma | (found.freedom > 0)
-        overall = jnp.where(noise_known, Reason.NONE, Reason.NO_DEGREES_OF_FREEDOM)
+        noise_known = problem.absolute_sigma | (found.freedom > 0)
+        overall = jnp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
         overall = jnp.where(outcome.success, overall, Reason.FAILED)
         stderr, covariance, reasons = errors.report(found, problem.box, outcome.x, overall)
     minimum = outcome.success | (status == Status.STALLED) & (finding == Finding.MINIMUM)
@@ -148,7 +151,9 @@ def _solve(
         nit=nit,
         success=outcome.success,
         status=status,
-        finding=fit.encode(finding, missing),
+        finding=fit.encode(finding, missing, loss != "linear", problem.absolute_sigma),
         reasons=reasons,
     )
-    return solved, derivatives.Trust(minimum, status == Status.MAX_STEPS)
+    idle = (finding == Finding.MINIMUM) & jnp.any(reasons == Reason.NO_EFFECT)
+    suspect = message.is_suspect(outcome, idle)
+    return solved, derivatives.Trust(minimum, status == Status.MAX_STEPS), suspect

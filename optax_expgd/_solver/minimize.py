@@ -5,15 +5,19 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 import optax
 
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
+from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.auto import auto_expgd
+from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
-from optax_expgd._solver import fit, released
-from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver import fit, message, released
+from optax_expgd._solver.message import Status
+from optax_expgd._solver.result import Result
 from optax_expgd._solver.run import lanes, step
 from optax_expgd._solver.run.driver import Driver, Problem
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
@@ -43,7 +47,7 @@ def minimize(
     to what `fun` closes over, and to the bounds. They are those of the exact minimum, whatever the
     start and the steps, and NaN after a failed run or where the Hessian is singular. A run of an
     optimizer other than `expbfgs` that `max_steps` cuts short has the derivative of its steps with
-    respect to the start and the optimizer's settings, unless data or bounds are differentiated too.
+    respect to the optimizer's settings, and to the start unless data or bounds move too.
 
     Args:
         fun: A function `fun(x, *args)` with a real scalar value. If it has only a forward
@@ -91,13 +95,16 @@ def minimize(
         x = earlier.x
     limits = read_bounds.common(bounds, x, "x0", settings.boxes(x))
     axes = mesh.varying_axes((earlier, limits, tol, max_steps)) | settings.axes
-    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux)
+    precise = optimizer is None or isinstance(driver, ExpBFGSDriver)
+    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise)
 
     problem = Problem(traced, x, earlier, limits, tol, max_steps)
     label = "minimize" if check_progress(progress) else None
     solve = cache.partial(_solve, driver=driver, default=optimizer is None, label=label)
     examines = isinstance(driver, ExpBFGSDriver) or tol is None
-    result, trust = cache.call(solve, problem, key=traced.rules(2, x) if examines else ())
+    result, trust, suspect = cache.call(solve, problem, key=traced.rules(2, x) if examines else ())
+    if not checks.is_traced(result, suspect) and suspect:
+        message.warn(result._replace(x=frame.fill(result.x)), args, traced)
     x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
     result = result._replace(x=x, fun=value)
     if isinstance(driver, OptaxDriver) and not settings.expbfgs:
@@ -120,7 +127,8 @@ def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, step.Settings]:
 
 def _solve(
     problem: Problem, driver: Driver, default: bool, label: str | None
-) -> tuple[Result, derivatives.Trust]:
+) -> tuple[Result, derivatives.Trust, jax.Array]:
+    """The result, and whether there may be cause for a warning."""
     problem = jax.lax.stop_gradient(problem).entered()
     found, status, nit = jax.lax.stop_gradient(lanes.solve(driver, problem, label))
     state = found.opt_state
@@ -139,4 +147,7 @@ def _solve(
         last_x=found.last_x,
         start_scale=found.start_scale if problem.earlier is None else problem.earlier.start_scale,
     )
-    return result, derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)
+    idle = jnp.array([~jnp.all(block) for block in introspection.effective(state)], bool).any()
+    idle &= introspection.finding(state) == Finding.MINIMUM
+    trust = derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)
+    return result, trust, message.is_suspect(found, idle)

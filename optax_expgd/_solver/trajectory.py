@@ -87,7 +87,9 @@ def trajectory(
     settings = step.inspect(optimizer, x)
     for limits in settings.boxes(x):
         x = box.enter(limits, x)
-    traced, x = objective.trace(fun, mesh.vary(x, settings.axes), frame, args, has_aux)
+    traced, x = objective.trace(
+        fun, mesh.vary(x, settings.axes), frame, args, has_aux, precise=False
+    )
     steps = cache.partial(
         _run,
         num_steps=checks.count("num_steps", num_steps),

@@ -118,7 +118,7 @@ def predict(
         >>> print(f"{prediction.rate:.5f} {prediction.gain:.1f}")
         0.02774 13.9
     """
-    traced, x = objective.trace(fun, *start.split("x", x), args, has_aux)
+    traced, x = objective.trace(fun, *start.split("x", x), args, has_aux, precise=True)
     if optax.tree.size(x) == 0:
         raise ValueError("`x` must hold at least one number.")
     tau, r = (

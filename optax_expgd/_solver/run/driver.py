@@ -20,6 +20,7 @@ class Problem(NamedTuple):
     box: Box | None
     tol: Any  # None for the default.
     max_steps: Any
+    absolute_sigma: Any = None  # For residuals: whether their standard deviation is 1.
 
     @property
     def valid(self) -> jax.Array:

@@ -23,7 +23,7 @@ from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._optimizers.expbfgs.state import from_run, rewind, start, to_run
 from optax_expgd._solver import released
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
 from optax_expgd._solver.solution import examination, quadratic_model
 from optax_expgd._solver.solution.examination import Examination, History

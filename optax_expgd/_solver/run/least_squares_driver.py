@@ -19,7 +19,7 @@ from optax_expgd._numerics import blocks, box, orthogonal, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.nudge import Finding
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import levenberg_marquardt as lm
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
 from optax_expgd._solver.solution import examination, linear_model
@@ -83,7 +83,6 @@ def _nudged(state: _State, found: Examination) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class LeastSquaresDriver(Driver):
-    absolute_sigma: bool
     self_contained: bool = True
     reviews: ClassVar[bool] = True
 
@@ -137,7 +136,7 @@ class LeastSquaresDriver(Driver):
         layout, d = Layout.of(problem.x0).flat(), state.descent
         eps, point = layout.precision(problem.objective.dtype).coarse, _point(d.model, state)
         found = examination.of_jacobian(
-            d.model, d.memory, state.scale, state.box, self.absolute_sigma, eps
+            d.model, d.memory, state.scale, state.box, problem.absolute_sigma, eps
         )
         walled = d.walled & (found.finding == Finding.ROUGH)
         found = found._replace(finding=jnp.where(walled, Finding.UNDEFINED, found.finding))
@@ -206,12 +205,16 @@ class LeastSquaresDriver(Driver):
         point = _point(state.descent.model, state)
         point = trees.where(state.finished | (state.best.norm < point.norm), state.best, point)
         norm = jnp.where(state.descent.model.finite, point.norm, state.first_norm)
-        finding = jnp.where(state.finished, state.found.finding, Finding.UNTESTED)
+        examined = state.finished & state.descent.model.finite
+        finding = jnp.where(examined, state.found.finding, Finding.UNTESTED)
+        # A nudge may have shown an effect far away, and then been undone.
+        unmoved = (state.descent.memory.largest == 0) | (point.x == state.start)
+        idle = unmoved & state.found.blamed[0] & state.found.undetermined
         return Outcome(
             x=Layout.of(problem.x0).flat().unpack((point.x,)),
             value=(norm / 2 * norm).astype(problem.objective.dtype),
             grad_norm=point.grad_norm,
             success=status == Status.CONVERGED,
             stationary=(finding == Finding.MINIMUM) & (status != Status.NONFINITE),
-            opt_state=state.found._replace(finding=finding),
+            opt_state=state.found._replace(finding=finding, idle=idle),
         )

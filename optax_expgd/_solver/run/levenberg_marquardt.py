@@ -24,7 +24,7 @@ from optax_expgd._numerics import blocks, orthogonal, trees
 from optax_expgd._numerics.blocks import Layout, dot
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
-from optax_expgd._solver.solution.linear_model import Memory, Model, resolution
+from optax_expgd._solver.solution.linear_model import Memory, Model, least_gain, resolution
 
 FIRST_DAMPING = 1e-3
 _FALL = 0.2  # The damping falls by this factor after a good step, or more if the model was exact.
@@ -183,7 +183,7 @@ def matters(d: Descent, eps: float) -> jax.Array:
     """Whether the trial would change the residuals by more than their rounding does."""
     model = d.model
     image = model.image(model.balanced(d.trial - model.x))
-    noise = max(1e-17, 100 * eps**2) * model.cost + 4 * len(model.x) * model.jitter**2
+    noise = least_gain(eps) * model.cost + 4 * len(model.x) * model.jitter**2
     curved = jnp.any(d.memory.bends != 0) | jnp.any(d.memory.squared)
     return _dot(image, image) + jnp.where(curved, d.promised, 0) > noise
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optax_expgd._inputs import checkify
 from optax_expgd._jax import mesh, xla
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem
 from optax_expgd._solver.run.progress import Bar
 

@@ -16,7 +16,7 @@ from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import released
-from optax_expgd._solver.result import Status
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import step
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
 from optax_expgd._solver.run.stopping import Point, Watch, default_tol

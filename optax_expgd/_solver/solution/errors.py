@@ -33,6 +33,9 @@ class Reason(enum.IntEnum):
     IMPRECISE = 8
     OFF_CENTRE = 9  # This variable is the main cause of that.
     REDUNDANT = 10  # Undetermined, and it uses no degree of freedom.
+    NO_EFFECT = 11  # The same, since it has never changed a residual.
+    SMALL_SCALE = 12  # Too few residuals are within the scale of a robust loss.
+    NOT_FINITE = 13  # This variable kept the run from beginning.
 
 
 @jax.named_scope("standard_errors")
@@ -43,13 +46,17 @@ def report(found: Examination, limits: Box | None, x: Any, overall: Any) -> Repo
     reasons = jnp.where(found.undetermined, Reason.UNDETERMINED, Reason.NONE)
     if found.independent is not None:
         reasons = jnp.where(found.undetermined & ~found.independent, Reason.REDUNDANT, reasons)
+    if found.idle is not None:
+        reasons = jnp.where(found.idle, Reason.NO_EFFECT, reasons)
     if sides is not None:
         reasons = jnp.where(sides.on(at), Reason.ON_BOUND, reasons)
         reasons = jnp.where(sides.lower == sides.upper, Reason.FIXED, reasons)
     imprecise = found.finding == Finding.IMPRECISE
     overall = jnp.where(imprecise & (overall != Reason.FAILED), Reason.IMPRECISE, overall)
     overall = jnp.where(imprecise & found.blamed[0], Reason.OFF_CENTRE, overall)
-    spared = (reasons == Reason.FIXED) & (overall == Reason.NO_DEGREES_OF_FREEDOM)
+    overall = jnp.where((overall == Reason.FAILED) & ~jnp.isfinite(at), Reason.NOT_FINITE, overall)
+    no_noise = (overall == Reason.NO_DEGREES_OF_FREEDOM) | (overall == Reason.SMALL_SCALE)
+    spared = no_noise & ((reasons == Reason.FIXED) | (reasons == Reason.NO_EFFECT))
     reasons = jnp.where((overall == Reason.NONE) | spared, reasons, overall).astype(jnp.int32)
     unit = jnp.where(reasons == Reason.FIXED, 0, jnp.nan).astype(at.dtype)
     unit = jnp.where(reasons == Reason.NONE, found.error[0], unit)

@@ -50,6 +50,7 @@ class Examination(NamedTuple):
     threshold: Any = None  # A norm of the residuals below this shows that there is more to gain.
     leap: Any = None  # The step by the Jacobian alone, if that promises a gain.
     metric: Any = None  # An inverse Hessian for the descent to go on with, balanced.
+    idle: Any = None  # At the end of a fit, the variables that have never had an effect.
 
     @property
     def freedom(self) -> jax.Array:
@@ -90,7 +91,7 @@ def of_jacobian(
     memory: Memory,
     scale: jax.Array,
     box: Box | None,
-    absolute_sigma: bool,
+    absolute_sigma: Any,
     eps: float,
 ) -> Examination:
     """Examines a fit, whose variables started with the sizes `scale`."""
@@ -107,13 +108,14 @@ def of_jacobian(
     undetermined, spread = lost | newton.undetermined, newton.spread * model.span
     freedom = model.points - jnp.sum(~newton.columns.dependent, dtype=jnp.int32)
     scatter = jnp.sqrt(total / jnp.maximum(freedom, 1).astype(x.dtype))
-    noise = 1 / model.unit if absolute_sigma else scatter
+    noise = jnp.where(absolute_sigma, 1 / model.unit, scatter)
     noisy = model.jitter < _QUIET * noise
 
     # With noise, the errors are the measure of the step.
     moves, rounded = jnp.abs(newton.step * model.span), newton.decrement <= rounding
     negligible = newton.decrement <= eps**0.5 * total
     slack = _MARGIN * (model.jitter + eps * scatter * blocks.largest((newton.spread,))) * spread
+    slack += _MARGIN * jnp.sqrt(linear_model.least_gain(eps) * model.cost) * spread
     settled = newton.unbent <= jnp.maximum(rounding, eps**0.5 * total)
     long = moves > _SHORT * size + jnp.where(settled & ~faded, slack, 0)  # It has rounding too.
     near = jnp.all(on | (moves <= _NEAR * noise * spread) | newton.columns.dependent)

@@ -26,6 +26,11 @@ def resolution(eps: float) -> float:
     return eps**0.9
 
 
+def least_gain(eps: float) -> float:
+    """A step is not taken if its squared change of the residuals, over the cost, is less."""
+    return max(1e-17, 100 * eps**2)
+
+
 class Model(NamedTuple):
     """Balanced variables and residuals are those in which `rows` is written."""
 

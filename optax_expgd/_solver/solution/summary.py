@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_expgd._numerics import trees
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._solver.solution.errors import Reason
 
 _STRONG = 0.9
-_MOST_ROWS, _MOST_PAIRS = 50, 10
+_MOST_ROWS, _MOST_PAIRS, _MOST_NAMES = 50, 10, 5
 _NOTES = {
     Reason.NONE: "",
     Reason.FIXED: "fixed by equal bounds",
@@ -26,17 +26,25 @@ _NOTES = {
     Reason.NO_CURVATURE: "no covariance: too large a Jacobian, or no second derivative",
     Reason.IMPRECISE: "rounding hides the minimum",
     Reason.OFF_CENTRE: "rounding hides the minimum; centre this variable, or its data",
+    Reason.NO_EFFECT: "not determined by the data: it never had an effect",
+    Reason.SMALL_SCALE: "no error: `f_scale` is too small beside the noise",
+    Reason.NOT_FINITE: "the fit failed: this start is NaN or infinite",
 }
+
+
+def _leaves(tree: Any, root: str = "x") -> Iterator[tuple[str, Any]]:
+    """The name of each leaf, and the leaf; None if it holds no numbers."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() and root == "x" else root + jax.tree_util.keystr(path)
+        yield name, leaf if trees.is_numeric(leaf) and not isinstance(leaf, bool) else None
 
 
 def variables(x: Any, *others: Any, lanes: int = 0) -> Iterator[tuple[Any, ...]]:
     """For each real variable its name, its value, and its entry in other trees like `x`."""
-    paths = jax.tree.leaves_with_path(x)
-    for (path, leaf), *more in zip(paths, *map(jax.tree.leaves, others), strict=True):
-        if isinstance(leaf, bool) or not trees.is_numeric(leaf):
+    for (name, leaf), *more in zip(_leaves(x), *map(jax.tree.leaves, others), strict=True):
+        if leaf is None:
             continue
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name[:1].isalpha() else "x" + jax.tree_util.keystr(path)
         arrays = list(map(np.asarray, [leaf, *more]))
         for index in np.ndindex(arrays[0].shape[lanes:]):
             full, entries = name + str(list(index)) * bool(index), [a[..., *index] for a in arrays]
@@ -50,6 +58,38 @@ def variables(x: Any, *others: Any, lanes: int = 0) -> Iterator[tuple[Any, ...]]
 def names(x: Any) -> list[str]:
     """One for each real variable."""
     return [name for name, _ in variables(x)]
+
+
+def entries(tree: Any) -> np.ndarray:
+    """Its real numbers, in the order of `variables`."""
+    arrays = [np.asarray(leaf) for _, leaf in _leaves(tree) if leaf is not None]
+    parts = [np.stack([a.real, a.imag], -1) if np.iscomplexobj(a) else a for a in arrays]
+    return np.concatenate([np.zeros(0), *(part.ravel().astype(float) for part in parts)])
+
+
+def from_blocks(x: Any, marks: Any) -> np.ndarray:
+    """Marks that an optimizer keeps in blocks, in that order. Empty unless they are for all `x`."""
+    arrays = [leaf for _, leaf in _leaves(x) if leaf is not None]
+    if sum(map(np.size, marks)) != blocks.real_size(arrays) or not any(map(np.any, marks)):
+        return np.zeros(0, bool)
+    layout, marks = blocks.Layout.of(arrays, marks), [np.asarray(m, np.float32) for m in marks]
+    return entries(marks if len(marks) == 1 else layout.unpack(tuple(marks))) != 0
+
+
+def marked(tree: Any, marks: np.ndarray, root: str = "x") -> str:
+    """Names the first few marked entries of a tree, which may have millions."""
+    found, first = [], 0
+    for name, leaf in _leaves(tree, root):
+        if leaf is not None:
+            parts = [".real", ".imag"] if np.iscomplexobj(leaf) else [""]
+            shape = (*np.shape(leaf), len(parts))
+            for k in np.flatnonzero(marks[first : first + math.prod(shape)])[:_MOST_NAMES]:
+                *index, part = map(int, np.unravel_index(k, shape))
+                found.append(f"`{name}{str(index) * bool(index)}{parts[part]}`")
+            first += math.prod(shape)
+    more = np.count_nonzero(marks) - _MOST_NAMES
+    *most, last = [*found[:_MOST_NAMES], *[f"{more:,} more"] * int(more > 0)] or [""]
+    return f"{', '.join(most)} and {last}" if most else last
 
 
 def _exponent(number: float) -> int:

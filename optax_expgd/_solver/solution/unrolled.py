@@ -1,8 +1,8 @@
 """The derivative of a run that was cut short, with respect to its start and its optimizer.
 
 A minimum depends on neither, but the point that a few steps reach depends on both. Where the data
-or the bounds move too, the implicit derivative stands alone: it already says where the run is
-heading, whatever the start, and a sum of the two would describe neither the run nor the minimum.
+or the bounds move too, the start counts as constant: the implicit derivative already says where the
+run is heading, and a start that is computed from the data would count their effect twice.
 """
 
 from typing import Any
@@ -14,7 +14,8 @@ from optax_expgd._inputs import checks, objective
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import tangents
 from optax_expgd._numerics import jacobian, trees
-from optax_expgd._solver.result import Result, Status
+from optax_expgd._solver.message import Status
+from optax_expgd._solver.result import Result
 from optax_expgd._solver.run.driver import Outcome, Problem
 from optax_expgd._solver.run.loop import Loop
 from optax_expgd._solver.run.optax_driver import OptaxDriver
@@ -78,7 +79,11 @@ def _through_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     fields, cut_short, _, *call = primals
     own, moving = tangents.moving(changes[0]), tangents.moving(changes[3:])
     problem, zeros = call[-1], list(map(jnp.zeros_like, fields))
-    if not moving or tangents.moving(changes[2]):
+    # The start of a resumed run has no implicit part: it carries on the derivative of the steps.
+    if tangents.moving(changes[2]) and problem.earlier is None:
+        settings = len(jax.tree.leaves(call[0]))
+        moving = {index: change for index, change in moving.items() if index < settings}
+    if not moving:
         extra = zeros
     elif not objective.works_forward(_gradient, problem.x0, problem.objective):
         extra = [tangents.undefined(field, moving) for field in fields]

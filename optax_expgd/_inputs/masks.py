@@ -1,0 +1,33 @@
+"""Masked arrays. JAX refuses those of NumPy, but reads through the mask of Astropy's."""
+
+from typing import Any
+
+import numpy as np
+
+from optax_expgd._inputs import checks, cures
+
+
+def hides_values(leaf: Any) -> bool:
+    """Whether it is a masked array, of NumPy or of Astropy, in which anything is masked."""
+    return isinstance(leaf, np.ndarray) and bool(np.any(getattr(leaf, "mask", False)))
+
+
+def was_dropped(constant: Any) -> bool:
+    """Whether a constant of a trace is a view of a masked array, and shows a hidden value."""
+    source = constant
+    while isinstance(source, np.ndarray) and not hasattr(source, "mask"):
+        source = source.base
+    if not hides_values(source) or source.dtype.names:
+        return False
+    hidden, shown = np.asarray(source)[source.mask], np.asarray(constant)
+    # A slice may lie beside the masked entries, and hold the same number by right.
+    repeats = np.isin(np.asarray(source)[~source.mask], hidden).sum()
+    return shown.size == source.size or np.isin(shown, hidden).sum() > repeats
+
+
+def warn_of_dropped(constant: Any) -> None:
+    """It is no error, because `.unmasked` can give the same view on purpose."""
+    checks.warn(
+        f"`fun` uses a masked array of shape {np.shape(constant)}, and so the values under its "
+        f"mask. {cures.MASKED}"
+    )
