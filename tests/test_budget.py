@@ -61,10 +61,18 @@ def test_the_search_ends_where_a_step_promises_a_twentieth_of_the_noise(rate):
     _, states = states_for(np.resize([0.0, 1.0], STEPS), rate=rate)
     noise = np.sqrt(0.5)
     leaps = int(np.ceil(2 * np.log(0.05 * noise / rate)))
-    expected = np.concatenate([np.zeros(5), 0.5 * np.arange(1, leaps + 1), [0.5 * leaps]])
-    np.testing.assert_allclose(np.log(states.scale[: leaps + 6]), expected, atol=1e-5)
-    growth = np.log(states.scale[leaps + 6] / states.scale[leaps + 5])
+    # It listens for longer than 5 steps, since the high losses pass for spikes at first.
+    scales = states.scale[np.argmax(states.scale > 1) :]
+    assert len(scales) > STEPS - 20
+    expected = np.append(0.5 * np.arange(1, leaps + 1), 0.5 * leaps)
+    np.testing.assert_allclose(np.log(scales[: leaps + 1]), expected, atol=1e-5)
+    growth = np.log(scales[leaps + 1] / scales[leaps])
     assert growth == pytest.approx(0.04 * 600 / STEPS, rel=0.05)
+
+
+def test_the_search_listens_for_five_steps():
+    _, states = states_for(NOISE)
+    np.testing.assert_allclose(np.log(states.scale[:7]), [0] * 5 + [0.5, 1], atol=1e-6)
 
 
 def test_the_scale_grows_only_while_the_gradient_favours_going_on():

@@ -68,6 +68,14 @@ def test_the_scale_grows_through_noise_and_restarts_on_a_rise():
     assert states.scale[609] < states.scale[608] / 4
 
 
+def test_noise_is_seldom_taken_for_a_response_and_a_gradual_fall_seldom_missed():
+    responded = jax.jit(jax.vmap(lambda values: states_for(values)[1].record.responded[-1]))
+    values = noise((20_000, 400))
+    assert responded(values).mean() < 1 / 2_500
+    two_deviations = np.interp(np.arange(400), [250, 370], [0, 2])
+    assert responded(values - two_deviations).mean() > 0.95
+
+
 def test_a_burst_restarts_at_once_but_an_outlier_does_not():
     values = noise(400) - 5 * (np.arange(400) > 50)
     outlier, burst = (

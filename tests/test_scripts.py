@@ -18,7 +18,7 @@ def case(script):
 
 
 @pytest.mark.parametrize("script", list(map(case, SCRIPTS)))
-def test_script(script, tmp_path, monkeypatch, capsys):
+def test_script(script, tmp_path, monkeypatch, capsys, no_warnings):
     source = script.read_text("utf-8")
     quick = ["--quick"] * ("quick=True" in source)
     monkeypatch.setattr(sys, "argv", [script.name, "--output", str(tmp_path), *quick])

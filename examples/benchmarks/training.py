@@ -115,6 +115,46 @@ def compare(task: Any, batch: int, steps: int, seeds: int, names: list[str]) -> 
     return rows
 
 
+def clipped(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    return optax.chain(optax.clip_by_global_norm(1.0), optimizer)
+
+
+def clipped_scheduled(peak: Any, steps: int) -> optax.GradientTransformation:
+    return clipped(scheduled(peak, steps))
+
+
+def clipped_inside(with_budget: bool) -> Make:
+    def make(rate: Any, steps: int) -> optax.GradientTransformation:
+        base = clipped(optax.adamw(rate))
+        return minibatch_expgd(base, total_steps=steps if with_budget else None)
+
+    return make
+
+
+def with_corrupt_labels(seeds: int, steps: int) -> list[Any]:
+    """Losses on the clean validation rows, over that of clipped Adam at its best peak."""
+    rows = []
+    for wrong in [0, 4]:
+        task = training_tasks.corrupt(wrong)
+        run = trainer(task, 32, clipped_scheduled, seeds)
+        tuned = min((run(peak, steps)[:, 1] for peak in PEAKS[2:6]), key=np.median)
+        ends = {"clipped Adam, tuned schedule": tuned}
+        for name, with_budget in [("total_steps", True), ("no total_steps", False)]:
+            ends[name] = trainer(task, 32, clipped_inside(with_budget), seeds)(1e-7, steps)[:, 1]
+        for name, losses in ends.items():
+            ratios = losses / np.median(tuned)
+            figures = {"median": np.median(ratios), "worst": ratios.max()}
+            rows.append(
+                {
+                    "wrong labels": wrong,
+                    "method": name,
+                    **figures,
+                    "seeds above 2": int(np.sum(ratios > 2)),
+                }
+            )
+    return rows
+
+
 def _summary(rows: list[Any]) -> dict[str, Any]:
     def mean(kind: str, half: str | None = None) -> float | None:
         ratios = [row[kind] for row in rows if half in (None, row["half"])]
@@ -151,6 +191,8 @@ def main() -> None:
             for key in groups
         ]
     )
+    print("With corrupt labels:")
+    report.table(with_corrupt_labels(*((1, 100) if options.quick else (400, 1_500))))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Twelve small training tasks. The rule of `minibatch_expgd` was fixed on the six in `TUNING`.
 
 The real data sets are those bundled with scikit-learn. A fifth of the rows is kept for validation.
+One more task, `corrupt`, has wrong labels and is reported apart.
 """
 
 import itertools
@@ -14,6 +15,10 @@ import optax
 from sklearn import datasets
 
 Layers = list[tuple[np.ndarray, np.ndarray]]
+
+
+def _order(rows: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(rows)
 
 
 class Task(NamedTuple):
@@ -30,7 +35,7 @@ class Task(NamedTuple):
 
     def split(self) -> list[tuple[jax.Array, jax.Array]]:
         """The training rows and the validation rows."""
-        order = np.random.default_rng(0).permutation(len(self.inputs))
+        order = _order(len(self.inputs))
         parts = np.split(order, [len(order) * 4 // 5])
         return [(jnp.asarray(self.inputs[i]), jnp.asarray(self.targets[i])) for i in parts]
 
@@ -178,6 +183,15 @@ def recurrent() -> Task:
         return _layers(rng, 32, 16), _layers(rng, 16, 10)
 
     return Task(init, predict, _entropy, *_digits(), 1e-3)
+
+
+def corrupt(wrong: int = 4) -> Task:
+    """Regression in which some of the 4,096 training labels are 999. The rest are clean."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(5_120, 8))
+    targets = np.sin(inputs[:, 0]) + inputs[:, 1] * inputs[:, 2] / 2 + 0.1 * rng.normal(size=5_120)
+    targets[_order(5_120)[:wrong]] = 999
+    return Task(*_network([8, 32, 32, 1]), optax.squared_error, inputs, targets[:, None])
 
 
 TUNING = [digits, autoencoder, logistic, friedman, attention, wine]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from optax_expgd._numerics import trees
-from optax_expgd._optimizers.minibatch import losses
+from optax_expgd._optimizers.minibatch import losses, spikes
 
 # Growth and cuts are of the logarithm of the scale.
-_LISTEN = 5  # Steps at the base rate, to hear the noise.
+_LISTEN, _FEWEST = 5, 3  # Steps at the base rate, to hear the noise; and those without spikes.
 _SEARCH = 0.5  # Growth per step of the search.
 _AUDIBLE = 0.05  # The search ends where a step promises this much of the noise of one loss.
 _QUIETEST = 1e3  # The least noise, in last places of the loss, so that such a step can be checked.
@@ -68,18 +68,30 @@ def _fall(grad: optax.Updates, move: optax.Updates, dtype: jnp.dtype) -> jax.Arr
 
 
 def search(
-    budget: Budget, window: losses.Window, value: jax.Array, promise: jax.Array
+    budget: Budget, seen: spikes.Screened, value: jax.Array, promise: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Whether the search ends at this loss, and its growth. `window` has all earlier losses."""
+    """Whether the search ends at this loss, and its growth."""
+    window = seen.window
     rounding = _QUIETEST * jnp.finfo(value.dtype).eps * jnp.abs(value)
     noise = jnp.maximum(losses.deviation(window), rounding)
-    ready, audible = window.size >= _LISTEN, promise > _AUDIBLE * noise
+    # Several spikes in a short window may yet prove to be its noise.
+    needed = jnp.where(seen.recent > 1, losses.WINDOW, _FEWEST)
+    ready = (budget.spent >= _LISTEN) & (window.size >= needed) & ~seen.left_out
+    audible = promise > _AUDIBLE * noise
+    # One large gradient must not end the search, so it waits for the last promise to agree.
+    sure = budget.promise > _AUDIBLE * noise
     kept = jnp.abs(window.last - value - budget.promise) < _KEPT * budget.promise
     # Clipping earlier in a chain shrinks the promise, and then only the losses can tell.
     moved = jnp.minimum(jnp.abs(value - window.mean), jnp.abs(window.last - window.mean))
-    overshot = (window.size >= losses.WINDOW) & ~audible & (moved > _MOVED * noise)
-    found = ready & audible & ~kept
-    return found | overshot, jnp.where(overshot, -_OVERSHOOT, jnp.where(ready & ~found, _SEARCH, 0))
+    overshot = ready & (window.size >= losses.WINDOW) & ~audible & (moved > _MOVED * noise)
+    found = ready & audible & sure & ~kept
+    grows = ready & (~audible | kept)
+    return found | overshot, jnp.where(overshot, -_OVERSHOOT, jnp.where(grows, _SEARCH, 0))
+
+
+def is_spike(budget: Budget, step: Step) -> jax.Array:
+    """Whether the update of the base optimizer is far longer than any before it."""
+    return (budget.peak > 0) & (step.length > spikes.HEIGHT * budget.peak)
 
 
 def steer(budget: Budget, step: Step) -> tuple[Budget, jax.Array, jax.Array]:
@@ -89,7 +101,10 @@ def steer(budget: Budget, step: Step) -> tuple[Budget, jax.Array, jax.Array]:
     growth = _GROWTH * jnp.maximum(agreement, 0) * jnp.maximum(_SHORT / step.total, 1)
     # The search outruns a warm-up of the base optimizer, which must not then raise the rate.
     ramp = jnp.clip(step.length / jnp.where(budget.peak > 0, budget.peak, 1), 1, _RAMP)
-    budget = budget._replace(agreement=agreement, peak=jnp.maximum(budget.peak, step.length))
+    # The first update had none before it to show that it was a spike.
+    stale = (budget.spent == 1) & (budget.peak > spikes.HEIGHT * step.length)
+    peak = jnp.maximum(jnp.where(stale, 0, budget.peak), step.length)
+    budget = budget._replace(agreement=agreement, peak=peak)
     return budget, jnp.where(decay(budget, step.total) < 1, 0, growth), jnp.log(ramp)
 
 

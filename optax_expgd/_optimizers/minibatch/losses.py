@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 WINDOW = 10  # The fewest steps that tell the noise well.
 _RESPONSE = 5.0  # A change from the first windows that is no accident.
+_LAG = 8  # Their mean follows the later ones, with a memory of this many windows.
 _SLACK, _ALARM = 0.5, 2.0  # Rises add up, less the slack for each window, until the alarm.
+_GRADUAL = 8.0  # Falls from the first windows add up likewise, and this total is a response too.
 _BURST = 6.0  # Two losses in a row this many deviations too high.
 _NOISELESS = 20.0  # While the loss falls this clearly, there is no need to slow down.
 
@@ -15,7 +17,7 @@ _NOISELESS = 20.0  # While the loss falls this clearly, there is no need to slow
 class Window(NamedTuple):
     """The latest losses."""
 
-    size: jax.Array
+    size: jax.Array  # In a state it has a fraction too: see `spikes.store`.
     mean: jax.Array
     last: jax.Array
     jitter: jax.Array  # The 2-norm of successive differences, which a trend hardly inflates.
@@ -28,7 +30,7 @@ class Record(NamedTuple):
     level: jax.Array  # The mean since the loss last fell, or since a restart.
     weight: jax.Array  # The steps in `level`.
     noise: jax.Array  # The standard deviation of one loss.
-    rises: jax.Array
+    rises: jax.Array  # Their total. Until the loss responds, that of the falls.
     responded: jax.Array
     noiseless: jax.Array
 
@@ -46,17 +48,29 @@ def deviation(window: Window) -> jax.Array:
     return window.jitter / jnp.sqrt(2 * jnp.maximum(window.size - 1, 1))
 
 
-def bursts(record: Record, window: Window, value: jax.Array) -> jax.Array:
+def at_least_rounding(noise: jax.Array, value: jax.Array) -> jax.Array:
+    """The noise of a loss, or the rounding of its `value` if that is larger."""
+    return jnp.maximum(noise, jnp.finfo(value.dtype).eps * jnp.abs(value))
+
+
+def is_opening(record: Record) -> jax.Array:
+    """Whether the first window is still being filled."""
+    return (record.weight == 0) & ~record.responded
+
+
+def bursts(record: Record, previous: jax.Array, value: jax.Array) -> jax.Array:
     """Whether `value` and the loss before it are both far too high."""
-    excess = jnp.minimum(value, window.last) - record.level
-    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return record.responded & (excess > _BURST * jnp.maximum(record.noise, rounding))
+    excess = jnp.minimum(value, previous) - record.level
+    return record.responded & (excess > _BURST * at_least_rounding(record.noise, value))
 
 
-def review(record: Record, window: Window) -> tuple[Record, jax.Array]:
-    """Takes in a full window, and says whether the loss has risen."""
+def review(record: Record, window: Window, count: Any) -> tuple[Record, jax.Array]:
+    """Takes in a full window, and says whether the loss has risen.
+
+    Until it has responded, `count` is the number of windows, including this one.
+    """
     info = jnp.finfo(window.mean.dtype)
-    known, opening = record.weight > 0, (record.weight == 0) & ~record.responded
+    known, opening = record.weight > 0, is_opening(record)
     own = deviation(window)
     # Steps that are too long add noise, which must not excuse them. But a false alarm before the
     # loss has responded would end the fast growth, so until then the larger estimate counts.
@@ -71,17 +85,18 @@ def review(record: Record, window: Window) -> tuple[Record, jax.Array]:
     first = jnp.where(opening, window.mean, record.first)
     rise, drift = jnp.where(known, excess(record.level, record.weight), 0), excess(first, WINDOW)
 
-    rises = jnp.where(record.responded, jnp.maximum(record.rises + rise - _SLACK, 0), 0)
+    rises = jnp.maximum(record.rises + jnp.where(record.responded, rise, -drift) - _SLACK, 0)
+    responds = ~record.responded & ((jnp.abs(drift) > _RESPONSE) | (rises > _GRADUAL))
     alarm = jnp.where(record.responded, rises > _ALARM, drift > _RESPONSE)
     weight = jnp.where(rise < -1, 0, record.weight) + window.size
     level = record.level + (window.mean - record.level) * (window.size / weight)
     record = Record(
-        first=first + (window.mean - first) / 8,  # One unlucky window must not mislead for long.
+        first=first + (window.mean - first) / jnp.clip(count, 1, _LAG),
         level=jnp.where(weight == window.size, window.mean, level),
         weight=jnp.where(alarm, 0, weight),
         noise=jnp.where(known, (record.noise + own) / 2, own),
-        rises=jnp.where(alarm, 0, rises),
-        responded=record.responded | (jnp.abs(drift) > _RESPONSE),
+        rises=jnp.where(alarm | responds, 0, rises),
+        responded=record.responded | responds,
         noiseless=rise < -_NOISELESS,
     )
     return record, alarm

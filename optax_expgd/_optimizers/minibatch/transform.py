@@ -1,5 +1,6 @@
 """`minibatch_expgd` as an Optax transformation."""
 
+import functools
 from typing import Any
 
 import chex
@@ -13,7 +14,22 @@ from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers.extra_args import with_extra_args
 from optax_expgd._optimizers.minibatch import budget, rule
+from optax_expgd._optimizers.minibatch.base import check as check_base
 from optax_expgd._optimizers.minibatch.rule import MinibatchExpGDState
+
+
+def _zero_unless(keep: jax.Array, leaf: Any) -> Any:
+    return jnp.where(keep, leaf, 0) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+
+
+@jax.jit  # Or each eager step would compile the `cond` anew.
+def _scaled(finite: jax.Array, scale: jax.Array, steps: optax.Updates) -> optax.Updates:
+    """With a select in place of the branch, XLA would hold one more copy of the steps."""
+
+    def zeros(*args: Any) -> optax.Updates:
+        return optax.tree.zeros_like(trees.scale(*args))
+
+    return jax.lax.cond(finite, trees.scale, zeros, scale, steps)
 
 
 def minibatch_expgd(
@@ -24,7 +40,8 @@ def minibatch_expgd(
     This is an extension of the paper, and its theorem does not cover it. The updates of the base
     optimizer are multiplied by a scale that starts at 1 and grows exponentially. The losses are
     averaged over windows, and a rise that their noise cannot explain is a restart: the scale dips,
-    returns to less than it was, and grows more slowly. A sudden burst restarts at once.
+    returns to less than it was, and grows more slowly. A sudden burst restarts at once. A lone
+    spike of the loss, as from a corrupt label, is left out of all this.
 
     With `total_steps`, a search finds the scale within tens of steps. It then grows only while
     the gradient favours going on the way that the parameters have come, which is the sign that
@@ -36,11 +53,13 @@ def minibatch_expgd(
     gradient must be that of `value`, so pass `grad=` too if an earlier transformation changes it.
     A step whose loss or update is not finite is skipped and counts as a restart, with a dip but no
     lasting cut. A step whose update is zero, as in `optax.MultiSteps`, is not counted.
+    If the weight of a penalty is ramped up, leave that penalty out of `value`.
     Differentiation treats the scale as a constant.
 
     Args:
         base_optimizer: A complete optimizer, with its sign and a learning rate of any size up to
-            the best one. Put clipping and weight decay inside it. It needs no schedule.
+            the best one. Put clipping and weight decay inside it. It needs no schedule, and must
+            not be schedule-free.
         total_steps: The number of updates in the run, at least 1, or None if it is not known.
             Later updates are zero. It may be traced, and a value out of range then gives NaN.
 
@@ -72,8 +91,10 @@ def minibatch_expgd(
         state = rule.init(trees.scalar_dtype(params))
         if total_steps is not None:
             state = state._replace(warmth=budget.init(params))
+        inner = base.init(params)
+        check_base(base, inner, params)
         # This also gives each scalar a buffer of its own, so that the state can be donated.
-        return mesh.on_mesh(state)._replace(inner_state=base.init(params))
+        return mesh.on_mesh(state)._replace(inner_state=inner)
 
     @trees.mixing_dtypes
     def update_fn(
@@ -97,6 +118,11 @@ def minibatch_expgd(
         length = safe_norm(jax.lax.stop_gradient(steps))
         # Larger losses would overflow the sums.
         finite = (jnp.abs(loss) < jnp.finfo(dtype).max / 2**20) & jnp.isfinite(length)
+        if checks.is_traced(finite):
+            # Otherwise XLA holds the old state and the new until `finite` is known. Computed again
+            # from that, the new one goes straight into the buffers of the old.
+            gated = jax.tree.map(functools.partial(_zero_unless, finite), updates)
+            _, inner = base.update(gated, state.inner_state, params, value=value, **extra_args)
         inner = trees.where(finite, inner, state.inner_state)
 
         old, step = state._replace(inner_state=None), None
@@ -105,10 +131,10 @@ def minibatch_expgd(
             step = budget.measure(old.warmth, total_steps, grad, steps, length)
         state = trees.where(length > 0, rule.advance(old, loss, step), old)
         state = trees.where(finite, state, rule.skip(old))
-        scale = jnp.exp(state.ceiling - state.dip)
+        scale = rule.scale(state)
         if step is not None:
             scale *= budget.decay(state.warmth, step.total)
-        steps = jax.tree.map(lambda u: jnp.where(finite, u, 0), trees.scale(scale, steps))
+        steps = _scaled(finite, scale, steps)
         if step is not None:
             counts = ~finite | (length > 0)
             state = state._replace(warmth=budget.spend(state.warmth, counts, steps))
