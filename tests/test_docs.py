@@ -21,7 +21,7 @@ def case(page):
 
 
 @pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
-def test_code_prints_what_its_comments_say(page, capsys):
+def test_code_prints_what_its_comments_say(page, capsys, no_warnings):
     code = "\n".join(blocks(page))
     exec(compile(code, page.name, "exec"), {"__name__": page.stem})
     promised = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
