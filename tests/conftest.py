@@ -1,4 +1,5 @@
 import gc
+import os
 
 import hypothesis
 import jax
@@ -10,6 +11,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _cold_subprocesses():
+    """Scripts that the tests start compile for themselves, as a user's do."""
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
 
 @pytest.fixture(autouse=True)
