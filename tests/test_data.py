@@ -64,6 +64,12 @@ def tabulated(values, mask):
     return QTable([MaskedColumn(values, mask=mask, unit=unit) for unit in ["s", None]])
 
 
+def test_a_masked_start_is_refused():
+    for masked in [np.ma.masked_less(T, 20), *tabulated(T, T < 20).columns.values()]:
+        with pytest.raises(ValueError, match="`x0` has masked values"):
+            minimize(jnp.sum, masked)
+
+
 def test_what_people_have_gives_the_fit():
     expected = least_squares(decay, [3, 100], (T, Y)).x
     assert expected[1] == pytest.approx(TAU, 1e-5)

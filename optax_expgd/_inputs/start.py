@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_expgd._inputs import masks
 from optax_expgd._numerics import trees
 
 
@@ -39,7 +40,7 @@ def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
     def convert(leaf: Any) -> jax.Array | None:
         if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):
             return None
-        if np.any(getattr(leaf, "mask", False)):
+        if masks.hides_values(leaf):
             raise ValueError(f"`{name}` has masked values.")
         leaf = trees.snapshot(leaf)
         # Going to float at once keeps large integers from wrapping around.
