@@ -10,6 +10,7 @@ import optax
 import pandas as pd
 import pytest
 
+from hard_fits import squares
 from optax_expgd import Status, least_squares, minimize, profile_intervals, uncertainty
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -22,10 +23,6 @@ IMAGE = RNG.normal(size=(20, 20))
 
 def line(p, t, y):
     return p[0] * t + p[1] - y
-
-
-def squares(fun):
-    return lambda *args: jnp.sum(fun(*args) ** 2)
 
 
 def trace(solver, fun, *args):
