@@ -1,10 +1,10 @@
 """Confidence intervals from the profile of a likelihood.
 
-Each point of a profile is a solve with one variable fixed by equal bounds. The solver is compiled
-once, in a loop over the ends whose first turn is the fit itself, with nothing fixed.
+Each point of a profile is a solve with one variable fixed by equal bounds. The solver appears once,
+in a loop over the ends whose first turn is the fit itself, with nothing fixed.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,22 +14,22 @@ import jax.numpy as jnp
 
 from optax_expgd._inference import crossing, threshold
 from optax_expgd._inference.intervals import End, Intervals
-from optax_expgd._inputs import broadcast, cache, checks, read_bounds, residuals, start
-from optax_expgd._inputs.objective import Objective
+from optax_expgd._inputs import broadcast, checks, read_bounds, residuals, start
 from optax_expgd._jax import mesh
-from optax_expgd._numerics import blocks, box, jacobian, trees
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.message import Status
-from optax_expgd._solver.run import lanes
-from optax_expgd._solver.run.driver import Outcome, Problem
-from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
-from optax_expgd._solver.run.least_squares_driver import LeastSquaresDriver
+from optax_expgd._solver.run import forms
+from optax_expgd._solver.run.driver import Driver, Outcome, Problem, value_at
+from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
+from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.solution import derivatives
+from optax_expgd._solver.verdict import Verdict, first_that_applies
 
 _MAX_STEPS = 2_000
 _LOWER = 0.05  # A fall of the log-likelihood that shows another minimum, or the point to be none.
@@ -103,7 +103,8 @@ def profile_intervals(
         )
 
     key = traced.rules(2, x) if traced.jacobian is None else ()
-    ends, reasons = cache.call(_profile, traced, x, limits, tail, success, robust, known, key=key)
+    problem = Problem(traced, x, None, limits, None, _MAX_STEPS, known)
+    ends, reasons = forms.run(_profile, traced, problem, tail, success, robust, key=key)
     lower, upper = derivatives.without(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
     return Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
 
@@ -117,82 +118,73 @@ class _Minimum(NamedTuple):
     verdict: jax.Array  # An `End`.
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _Space:
-    """The problem, with its variables as one real vector."""
+    """All that the search knows of the problem, with its variables as one real vector."""
 
-    def __init__(
-        self, traced: Objective, x: chex.ArrayTree, limits: Box, absolute_sigma: Any
-    ) -> None:
-        self.absolute_sigma = absolute_sigma
-        self.traced, self.layout, self.valid = traced, Layout.of(x).flat(), limits.is_valid()
-        self.box = Box(*(self.layout.pack(side)[0] for side in box.fill(limits, x)))
-        self.eps = self.layout.precision(traced.dtype).coarse
-        self._memory = max(1, default_memory(x))
-
-    def tree(self, vector: jax.Array) -> chex.ArrayTree:
-        return self.layout.unpack((vector,))
-
-    def value(self, vector: jax.Array) -> jax.Array:
-        return self.traced.value(self.tree(vector)).astype(vector.dtype)
-
-    def solve(self, first: jax.Array, fixed: jax.Array) -> tuple[Outcome, Any]:
-        """The outcome, and whether its value is the least that the free variables give."""
-        limits = Box(*(self.tree(jnp.where(fixed, first, side)) for side in self.box))
-        problem = Problem(
-            self.traced, self.tree(first), None, limits, None, _MAX_STEPS, self.absolute_sigma
-        )
-        if self.traced.jacobian is None:
-            outcome, status, _ = lanes.solve(ExpBFGSDriver(self._memory), problem)
-            finding = introspection.finding(outcome.opt_state)
-        else:
-            outcome, status, _ = lanes.solve(LeastSquaresDriver(), problem)
-            finding = outcome.opt_state.finding
-        # A variable that runs off, or has lost its effect, leaves the value at its limit.
-        level = (finding == Finding.RAN_OFF) | (finding == Finding.NO_EFFECT)
-        return outcome, outcome.success | (status == Status.STALLED) & level
-
-    def moves(self, outcome: Outcome) -> jax.Array:
-        """For each variable, the change of all that moves it by one standard error."""
-        found = outcome.opt_state
-        if self.traced.jacobian is not None:
-            (scale,), inverse = found.error, blocks.gram(found.root)
-            inverse = jnp.where(jnp.eye(len(scale), dtype=bool) & (inverse == 0), 1, inverse)
-        else:
-            own = Layout.of(outcome.x, found.scale)
-
-            def flat(vector: blocks.Blocks) -> jax.Array:
-                return self.layout.pack(own.unpack(vector))[0]
-
-            scale = flat(found.scale)
-            inverse = jacobian.rows(
-                lambda v: flat(found.inverse.times(own.pack(self.tree(v)))), scale
-            )
-        return inverse * jax.lax.rsqrt(jacobian.diagonal(inverse))[:, None] * scale[None]
+    box: Box
+    tail: jax.Array
+    absolute_sigma: Any
+    count: Any  # Of the residuals.
+    layout: Layout  # Anonymous.
+    eps: float = dataclasses.field(metadata={"static": True})
+    has_residuals: bool = dataclasses.field(metadata={"static": True})
+    has_jacobian: bool = dataclasses.field(metadata={"static": True})
 
 
-def _minimum(space: _Space, outcome: Outcome, given: jax.Array, tail: jax.Array) -> _Minimum:
-    (x,), found = space.layout.pack(outcome.x), outcome.opt_state
+class _Turn(NamedTuple):
+    """The search for one end: 2i is the lower one of variable i, and 2i + 1 the upper.
+
+    The turn -1 finds the minimum.
+    """
+
+    number: jax.Array
+    search: crossing.Search
+    path: jax.Array  # The change of all variables for each unit of distance.
+    least: _Minimum
+    ends: jax.Array  # Those found so far, with their reasons.
+    reasons: jax.Array
+
+
+def _gradient(problem: Problem, x: jax.Array) -> jax.Array:
+    return problem.layout.pack(problem.objective.evaluate(problem.point((x,)))[1])[0]
+
+
+def _moves(space: _Space, found: Any) -> jax.Array:
+    """For each variable, the change of all that moves it by one standard error."""
+    if space.has_jacobian:
+        (scale,), inverse = found.error, blocks.gram(found.root)
+        inverse = jnp.where(jnp.eye(len(scale), dtype=bool) & (inverse == 0), 1, inverse)
+    else:
+        (scale,) = found.scale
+        inverse = jacobian.rows(lambda v: found.inverse.times((v,))[0], scale)
+    return inverse * jax.lax.rsqrt(jacobian.diagonal(inverse))[:, None] * scale[None]
+
+
+def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array) -> _Minimum:
+    """`given` is the value at the user's point."""
+    (x,), found, tail = outcome.x, outcome.opt_state, space.tail
     value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
     variance, quantile, freedom = jnp.ones_like(value), threshold.chi_squared(tail), jnp.int32(1)
     exact = jnp.zeros((), bool)
-    if residuals.count(space.traced):
-        if space.traced.jacobian is None:
-            freedom = residuals.count(space.traced) - jnp.sum(free, dtype=jnp.int32)
+    if space.has_residuals:
+        if not space.has_jacobian:
+            freedom = space.count - jnp.sum(free, dtype=jnp.int32)
         else:  # A variable on a bound has been fitted too.
             freedom = found.freedom - jnp.sum(free & space.box.on(x), dtype=jnp.int32)
-            exact = found.threshold == 0
+            exact = found.exact
         scatter = 2 * value / freedom.astype(x.dtype)
         variance, quantile, freedom, exact = trees.where(
             space.absolute_sigma,
             (variance, quantile, jnp.int32(1), False),
             (scatter, threshold.fisher(tail, jnp.maximum(freedom, 1)), freedom, exact),
         )
-    rise, moves = variance * quantile / 2, space.moves(outcome) * jnp.sqrt(quantile)
-    if space.traced.jacobian is None:
+    rise, moves = variance * quantile / 2, _moves(space, found) * jnp.sqrt(quantile)
+    if not space.has_jacobian:
         moves *= jnp.sqrt(variance)
 
     # Away from a bound that holds a variable, the slope alone reaches the threshold.
-    (grad,) = space.layout.pack(space.traced.evaluate(outcome.x)[1])
     guess, alone = jacobian.diagonal(moves), space.box.holds(x, grad)
     usable = (guess > 0) & jnp.all(jnp.isfinite(moves), 1)
     guess = jnp.where(usable, guess, jnp.abs(x) + (x == 0))
@@ -200,75 +192,129 @@ def _minimum(space: _Space, outcome: Outcome, given: jax.Array, tail: jax.Array)
     own = jnp.where(jnp.eye(len(x), dtype=bool), guess[:, None], 0)
 
     rounding = space.eps * jnp.abs(value)
-    verdict = jnp.int32(End.FOUND)
-    for applies, code in [
-        (~(space.value(given) - value <= _LOWER * variance + 4 * rounding), End.LOWER_MINIMUM),
-        (exact | (rounding >= _COARSE * rise), End.IMPRECISE),
+    verdict = first_that_applies(
+        (~outcome.verdict.success | ~space.box.is_valid() | jnp.isnan(tail), End.NO_MINIMUM),
         (freedom <= 0, End.NO_DEGREES_OF_FREEDOM),
-        (~outcome.success | ~space.valid | jnp.isnan(tail), End.NO_MINIMUM),
-    ]:
-        verdict = jnp.where(applies, jnp.int32(code), verdict)
+        (exact | (rounding >= _COARSE * rise), End.IMPRECISE),
+        (~(given - value <= _LOWER * variance + 4 * rounding), End.LOWER_MINIMUM),
+        otherwise=End.FOUND,
+    )
     moves = jnp.where((usable & ~alone)[:, None], moves, own)
     return _Minimum(x, value, variance, rise, moves, verdict)
 
 
-def _turn(space: _Space, tail: jax.Array, least: _Minimum, turn: jax.Array) -> tuple[_Minimum, Any]:
-    """Finds one end: 2i is the lower one of variable i, and 2i + 1 the upper. -1 is the minimum."""
-    k, sign = jnp.maximum(turn, 0) // 2, jnp.where(turn % 2 == 0, -1, 1).astype(least.x.dtype)
-    fixed = (jnp.arange(len(least.x), dtype=jnp.int32) == k) & (turn >= 0)
-    centre, move = blocks.row(least.x, k), blocks.row(least.moves, k)
-    bound = blocks.row(jnp.where(sign > 0, space.box.upper, space.box.lower), k)
-    guess, rounding = blocks.row(move, k), space.eps * jnp.abs(least.value) / least.threshold
-    scales = crossing.Scales(sign * (bound - centre), jnp.abs(centre), guess, rounding, space.eps)
+class _Line:
+    """The line along which a turn moves its variable."""
 
-    def trial(carry: Any) -> Any:
-        search, path, least = carry
-        at = jnp.where(search.trial < scales.room, centre + sign * search.trial, bound)
-        # The line through the last point inside leads on, unless staying there is better.
-        ahead = jnp.where(turn < 0, 0, search.trial)
-        starts = jnp.where(fixed, at, least.x + jnp.stack([ahead, search.inner])[:, None] * path)
-        starts = jnp.stack([space.layout.round((space.box.clip(s),))[0] for s in starts])
-        values = jax.lax.map(space.value, starts)
-        first = jnp.where((values[1] < values[0]) | ~jnp.isfinite(values[0]), starts[1], starts[0])
-        outcome, solved = space.solve(first, fixed)
+    def __init__(self, space: _Space, least: _Minimum, number: jax.Array) -> None:
+        self.k = k = jnp.clip(number // 2, 0, len(least.x) - 1)
+        self.sign = sign = jnp.where(number % 2 == 0, -1, 1).astype(least.x.dtype)
+        self.centre, move = blocks.row(least.x, k), blocks.row(least.moves, k)
+        self.bound = blocks.row(jnp.where(sign > 0, space.box.upper, space.box.lower), k)
+        guess, rounding = blocks.row(move, k), space.eps * jnp.abs(least.value) / least.threshold
+        room, self.path = sign * (self.bound - self.centre), sign * move / guess
+        self.scales = crossing.Scales(room, jnp.abs(self.centre), guess, rounding, space.eps)
 
-        (x,), change = space.layout.pack(outcome.x), outcome.value.astype(first.dtype) - least.value
-        distance, rise = sign * (blocks.row(x, k) - centre), change / least.threshold
-        search = crossing.observe(search, scales, distance, rise, solved)
-        path = jnp.where((rise < 1) & (distance > 0), (x - least.x) / distance, path)
-        lower = change < -_LOWER * least.variance - 4 * space.eps * jnp.abs(least.value)
-        least = least._replace(
-            verdict=jnp.where(lower, jnp.int32(End.LOWER_MINIMUM), least.verdict)
+    def at(self, distance: jax.Array) -> jax.Array:
+        return jnp.where(
+            distance < self.scales.room, self.centre + self.sign * distance, self.bound
         )
-        least = jax.lax.cond(
-            turn < 0,
-            lambda: mesh.like(_minimum(space, outcome, least.x, tail), first),
-            lambda: mesh.like(least, first),
+
+
+def _first_turn(space: _Space, x: jax.Array, success: Any, robust: Any) -> _Turn:
+    one, inside = jnp.ones((), x.dtype), jnp.all(space.box.clip(x) == x)
+    verdict = first_that_applies(
+        (robust, End.ROBUST), (success & inside, End.FOUND), otherwise=End.NO_MINIMUM
+    )
+    least = _Minimum(x, one, one, one, jnp.eye(len(x), dtype=x.dtype), verdict)
+    search = crossing.begin(_Line(space, least, number := jnp.int32(-1)).scales)
+    ends = jnp.zeros(2 * len(x), x.dtype)
+    return mesh.like(_Turn(number, search, x, least, ends, ends.astype(jnp.int32)), x)
+
+
+def _next_turn(space: _Space, turn: _Turn) -> _Turn:
+    """Notes the end that was found, and sets out for the next."""
+    line, end = _Line(space, turn.least, turn.number), turn.search.end
+    here = jnp.arange(len(turn.ends), dtype=jnp.int32) == turn.number
+    found = jnp.where(end == End.FOUND, line.at(turn.search.trial), line.bound)
+    ends, reasons = jnp.where(here, found, turn.ends), jnp.where(here, end, turn.reasons)
+    line = _Line(space, turn.least, turn.number + 1)
+    turn = _Turn(turn.number + 1, crossing.begin(line.scales), line.path, turn.least, ends, reasons)
+    return mesh.like(turn, turn.least.x)
+
+
+def _starts(space: _Space, turn: _Turn) -> tuple[jax.Array, jax.Array]:
+    """Two starts for the next solve, and the variable that it fixes.
+
+    The line through the last point inside leads on, unless staying there is better.
+    """
+    line, search = _Line(space, turn.least, turn.number), turn.search
+    fixed = (jnp.arange(len(turn.path), dtype=jnp.int32) == line.k) & (turn.number >= 0)
+    distances = jnp.stack([jnp.where(turn.number < 0, 0, search.trial), search.inner])
+    starts = jnp.where(fixed, line.at(search.trial), turn.least.x + distances[:, None] * turn.path)
+    return jnp.stack([space.layout.round((space.box.clip(s),))[0] for s in starts]), fixed
+
+
+def _observed(
+    space: _Space, turn: _Turn, x: jax.Array, value: jax.Array, verdict: Verdict
+) -> _Turn:
+    line, least = _Line(space, turn.least, turn.number), turn.least
+    # A variable that runs off, or has lost its effect, leaves the value at its limit.
+    level = (verdict.finding == Finding.RAN_OFF) | (verdict.finding == Finding.NO_EFFECT)
+    solved = verdict.success | (verdict.status == Status.STALLED) & level
+    change = value.astype(x.dtype) - least.value
+    distance, rise = line.sign * (blocks.row(x, line.k) - line.centre), change / least.threshold
+    lower = change < -_LOWER * least.variance - 4 * space.eps * jnp.abs(least.value)
+    return turn._replace(
+        search=crossing.observe(turn.search, line.scales, distance, rise, solved),
+        path=jnp.where((rise < 1) & (distance > 0), (x - least.x) / distance, turn.path),
+        least=least._replace(verdict=jnp.where(lower, jnp.int32(End.LOWER_MINIMUM), least.verdict)),
+    )
+
+
+def _trial(form: forms.Form, problem: Problem, space: _Space, turn: _Turn) -> _Turn:
+    starts, fixed = form.call(_starts, space, turn)
+    values = form.map(form.bind(value_at, problem), starts)
+    first = xp.where((values[1] < values[0]) | ~xp.isfinite(values[0]), starts[1], starts[0])
+    limits = Box(*((xp.where(fixed, first, side),) for side in space.box))
+    dtype = problem.objective.dtype
+    driver: Driver = ExpBFGSDriver.of(problem.layout, dtype)
+    driver = OrdinaryFit(space.layout, dtype) if space.has_jacobian else driver
+    outcome = form.solve(driver, problem._replace(x0=(first,), box=limits))
+    turn = form.call(_observed, space, turn, *outcome.x, outcome.value, outcome.verdict)
+
+    def minimum() -> _Minimum:
+        grad = form.bind(_gradient, problem)(*outcome.x)
+        return mesh.like(form.call(_minimum, space, outcome, grad, values[0]), first)
+
+    least = form.cond(turn.number < 0, minimum, lambda: mesh.like(turn.least, first))
+    return mesh.like(turn._replace(least=least), first)
+
+
+def _profile(form: forms.Form, problem: Problem, tail: Any, success: Any, robust: Any) -> Any:
+    traced, layout = problem.objective, Layout.of(problem.x0).flat()
+    problem, count = problem.in_blocks(layout), residuals.count(traced)
+    known = xp.asarray(tail, layout.dtype), problem.absolute_sigma, xp.int32(count)
+    static = layout.precision(traced.dtype).coarse, bool(count), traced.jacobian is not None
+    space = _Space(problem.sides, *known, layout.anonymous(), *static)  # type: ignore[arg-type]
+
+    def is_searching(turn: _Turn) -> Any:
+        search = turn.search
+        running = xp.where(turn.number < 0, search.trials == 0, search.end == crossing.RUNNING)
+        return running & (turn.least.verdict == End.FOUND)
+
+    def find_end(turn: _Turn) -> _Turn:
+        # The number stays out of the loop, where `vmap` would give each lane its own.
+        def numbered(other: _Turn) -> _Turn:
+            return other._replace(number=turn.number)
+
+        found = form.while_loop(
+            is_searching, lambda t: _trial(form, problem, space, numbered(t)), turn
         )
-        return mesh.like((search, path, least), first)
+        return form.call(_next_turn, space, numbered(found))
 
-    def going(carry: Any) -> jax.Array:
-        search, _, least = carry
-        running = jnp.where(turn < 0, search.trials == 0, search.end == crossing.RUNNING)
-        return running & (least.verdict == End.FOUND)
-
-    first = mesh.like((crossing.begin(scales), sign * move / guess, least), least.x)
-    search, _, least = jax.lax.while_loop(going, trial, first)
-    end = jnp.where(search.trial < scales.room, centre + sign * search.trial, bound)
-    return least, (jnp.where(search.end == End.FOUND, end, bound), search.end)
-
-
-def _profile(*inputs: Any) -> tuple[Any, jax.Array]:
-    traced, x, limits, tail, success, robust, absolute_sigma = jax.lax.stop_gradient(inputs)
-    space = _Space(traced, x, limits, absolute_sigma)
-    (at,) = space.layout.pack(x)
-    one, inside = jnp.ones((), at.dtype), jnp.all(space.box.clip(at) == at)
-    verdict = jnp.where(success & inside, jnp.int32(End.FOUND), jnp.int32(End.NO_MINIMUM))
-    verdict = jnp.where(robust, jnp.int32(End.ROBUST), verdict)
-    least = mesh.like(_Minimum(at, one, one, one, jnp.eye(len(at), dtype=at.dtype), verdict), at)
-    turn = functools.partial(_turn, space, jnp.asarray(tail, at.dtype))
-    least, found = jax.lax.scan(turn, least, jnp.arange(-1, 2 * len(at), dtype=jnp.int32))
-    ends, reasons = (rows[1:].reshape(-1, 2) for rows in found)
-    reasons = trees.where(least.verdict == End.FOUND, reasons, least.verdict)
-    ends = jnp.where(reasons >= End.FAILED, jnp.nan, ends)
-    return (space.tree(ends[:, 0]), space.tree(ends[:, 1])), reasons
+    turn = form.call(_first_turn, space, *problem.x0, success, robust)
+    turn = form.while_loop(lambda turn: turn.number < 2 * layout.size, find_end, turn)
+    reasons = xp.where(turn.least.verdict == End.FOUND, turn.reasons, turn.least.verdict)
+    lower, upper = xp.where(reasons >= End.FAILED, xp.nan, turn.ends).reshape(-1, 2).T
+    return (layout.unpack((lower,)), layout.unpack((upper,))), reasons.reshape(-1, 2)

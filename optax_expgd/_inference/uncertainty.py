@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
-import jax.numpy as jnp
 
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
-from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
-from optax_expgd._numerics import blocks, box
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Uncertainty
+from optax_expgd._solver.run import forms
+from optax_expgd._solver.run.driver import Problem, value_at
 from optax_expgd._solver.solution import derivatives, errors, examination, quadratic_model
 from optax_expgd._solver.solution.errors import Reason
 
@@ -68,8 +67,12 @@ def uncertainty(
             RuntimeWarning,
         )
     run = cache.partial(_errors, unknown=error is not None)
-    stderr, covariance, reasons = cache.call(
-        run, traced, x, limits, success, key=traced.rules(2, x)
+    problem, key = Problem(traced, x, None, limits, None, None), traced.rules(2, x)
+    # With many variables the products go in batches, and the arithmetic is worth compiling.
+    stderr, covariance, reasons = (
+        forms.run(run, traced, problem, success, key=key)
+        if size <= blocks.FLAT
+        else forms.compiled(run, problem, success, key=key)
     )
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (stderr, covariance), (traced, x, limits)
@@ -78,18 +81,17 @@ def uncertainty(
 
 
 @jax.named_scope("standard_errors")
-def _errors(
-    traced: Objective, x: chex.ArrayTree, limits: Box | None, success: jax.Array, unknown: bool
-) -> Any:
-    traced, x, limits = jax.lax.stop_gradient((traced, x, limits))
-    layout = Layout.of(x).flat()
-    at, sides = layout.pack(x), box.pack(limits, x, layout)
+def _errors(form: forms.Form, problem: Problem, success: jax.Array, unknown: bool) -> Any:
+    problem = problem.in_blocks(layout := Layout.of(problem.x0).flat())
+    (x,), sides, success = problem.x0, problem.sides, form.get(success)
     if unknown:
-        stderr, _, reasons = errors.without_curvature(x)
-        return stderr, jnp.outer(at[0], at[0]) * jnp.nan, jnp.full_like(at[0], reasons, jnp.int32)
-    found = examination.of_hessian(quadratic_model.Model(traced, layout, at, sides))
-    minimum = (found.finding == Finding.MINIMUM) & jnp.isfinite(traced.value(x))
-    if limits is not None and sides is not None:
-        minimum &= blocks.every(jnp.equal, sides.clip(at), at) & limits.is_valid()
-    overall = jnp.where(success, jnp.where(minimum, Reason.NONE, Reason.NO_MINIMUM), Reason.FAILED)
-    return errors.report(found, limits, x, overall)
+        stderr, _, reasons = errors.without_curvature(layout.unpack((x,)))
+        return stderr, xp.outer(x, x) * xp.nan, xp.full_like(x, reasons, xp.int32)
+    model = quadratic_model.Model(problem.objective, layout, (x,), problem.box)
+    found = examination.of_hessian(model)._replace(on_bound=sides and sides.on(x))
+    value = form.get(form.bind(value_at, problem)(x))
+    minimum = (found.finding == Finding.MINIMUM) & xp.isfinite(value)
+    if sides is not None:
+        minimum &= xp.all(sides.clip(x) == x) & sides.is_valid()
+    overall = xp.where(success, xp.where(minimum, Reason.NONE, Reason.NO_MINIMUM), Reason.FAILED)
+    return errors.report(found, problem, x, overall)

@@ -10,10 +10,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from optax_expgd._jax import arrays
 from optax_expgd._numerics import trees
 
 SIZE = 64
+_Options = dict[str, Any] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,21 +28,37 @@ class _Partial:
         return self.fun(*args, **dict(self.options))
 
 
-def partial(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def partial(fun: Callable[..., Any], /, **options: Any) -> Callable[..., Any]:
     """Like `functools.partial`, but equal to another with equal options."""
     return _Partial(fun, tuple(options.items()))
 
 
 @trees.mixing_dtypes
-def call(fun: Callable[..., Any], *args: Any, key: Hashable | None = ()) -> Any:
-    """`jit(fun)(*args)`. What it compiles serves later calls with the same `key`, unless None."""
+def call(
+    fun: Callable[..., Any], *args: Any, key: Hashable | None = (), options: _Options = None
+) -> Any:
+    """`jit(fun)(*args)`. What it compiles serves later calls with the same `key`, unless None.
+
+    `options` are for the compiler.
+    """
     leaves, treedef = jax.tree.flatten(args)
-    return (_jit.__wrapped__ if key is None else _jit)(fun, treedef, key)(leaves)
+    jit = _jit.__wrapped__ if key is None else _jit
+    return jit(fun, treedef, key, *(options or {}).items())(leaves)
+
+
+def bind(
+    fun: Callable[..., Any], first: Any, key: Hashable, options: _Options, device: Any
+) -> Callable[..., Any]:
+    """`fun(first, *args)`, for many calls outside a trace."""
+    leaves, treedef = jax.tree.flatten((first,))
+    compiled = _jit(fun, treedef, key, *(options or {}).items())
+    # A callback in the function may run on this thread, and may use this package.
+    return arrays.using(jnp)(functools.partial(compiled, jax.device_put(leaves, device)))
 
 
 @functools.lru_cache(SIZE)
-def _jit(fun: Callable[..., Any], treedef: Any, key: Hashable) -> Callable[..., Any]:
-    def optax_expgd(leaves: list[Any]) -> Any:
-        return fun(*treedef.unflatten(leaves))
+def _jit(fun: Callable[..., Any], treedef: Any, key: Hashable, *options: Any) -> Callable[..., Any]:
+    def optax_expgd(leaves: list[Any], *more: Any) -> Any:
+        return fun(*treedef.unflatten(leaves), *more)
 
-    return jax.jit(optax_expgd)
+    return jax.jit(optax_expgd, compiler_options=dict(options))

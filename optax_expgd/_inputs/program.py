@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from optax_expgd._inputs import masks
-from optax_expgd._jax import jaxprs
+from optax_expgd._jax import jaxprs, xla
 from optax_expgd._numerics import trees
 
 
@@ -38,6 +38,10 @@ class Program:
     def used(self) -> list[bool]:
         """Whether each input has a part in any output."""
         return jaxprs.used_inputs(self.jaxpr)
+
+    @functools.cached_property
+    def is_small(self) -> bool:
+        return xla.is_small(self.jaxpr)
 
     @property
     def outputs(self) -> Any:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from optax_expgd._jax import arrays
+
 
 def is_set() -> bool:
     """Whether there is a current mesh, as there also is inside `shard_map`."""
@@ -22,11 +24,11 @@ def on_mesh(tree: Any) -> Any:
         loose = jnp.ndim(leaf) == 0 or is_set() and jax.typeof(leaf).sharding.mesh.empty
         return jnp.where(True, leaf, leaf) if loose else leaf
 
-    return jax.tree.map(tie, tree)
+    return tree if arrays.is_numpy() else jax.tree.map(tie, tree)
 
 
 def _types(tree: Any) -> list[Any]:
-    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+    return [] if arrays.is_numpy() else [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def is_spread(tree: Any) -> bool:
@@ -80,6 +82,8 @@ def unvary(leaf: jax.Array, axes: frozenset[Any]) -> jax.Array:
 
 def explicit_sharding(leaf: Any) -> Any:
     """The sharding in the type of `leaf`; None unless it is split along an explicit axis."""
+    if arrays.is_numpy():
+        return None
     sharding = jax.typeof(leaf).sharding
     return sharding if any(axis is not None for axis in sharding.spec) else None
 

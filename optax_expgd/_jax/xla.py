@@ -9,12 +9,12 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from optax_expgd._jax import jaxprs, mesh
+from optax_expgd._jax import arrays, jaxprs, mesh
 
 
 def once(tree: Any) -> Any:
     """Asks XLA to compute `tree` once, and not again inside every kernel that reads it."""
-    return jax.lax.optimization_barrier(tree)
+    return tree if arrays.is_numpy() else jax.lax.optimization_barrier(tree)
 
 
 @jax.custom_batching.custom_vmap
@@ -26,6 +26,13 @@ def any_lane(condition: jax.Array) -> jax.Array:
 @any_lane.def_vmap
 def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(jnp.any(condition)), False
+
+
+def if_any_lane(condition: jax.Array, if_true: Callable[[], Any], otherwise: Any) -> Any:
+    """`if_true()`, unless no lane has need of it."""
+    if arrays.is_numpy():
+        return if_true() if condition else otherwise
+    return jax.lax.cond(any_lane(condition), if_true, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap
@@ -85,12 +92,31 @@ _PLAIN = frozenset(
     """.split()  # noqa: SIM905
 )
 NEEDS_HINTS = jax.__version_info__ < (0, 11)  # Newer releases make single kernels themselves.
-_SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
+SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
+
+# For code that runs in microseconds, optimizing it takes far longer than it could save.
+QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if NEEDS_HINTS:
+    QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 def at_most(size: Any, limit: int) -> bool:
     """Whether a size is known to be within a limit. Under `jax.export` it may be symbolic."""
     return isinstance(size, int) and size <= limit
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or type(chosen) is str else chosen
+
+
+def is_small(jaxpr: Any) -> bool:
+    """Whether a function has only small arrays and no loop, and so runs in microseconds."""
+    return all(
+        eqn.primitive.name not in ("while", "scan")
+        and all(at_most(getattr(var.aval, "size", 0), SMALL) for var in [*eqn.invars, *eqn.outvars])
+        for eqn in jaxprs.equations(jaxpr)
+    )
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
@@ -102,7 +128,7 @@ def fits_one_kernel(jaxpr: Any) -> bool:
         arrays = [var.aval for var in [*eqn.invars, *eqn.outvars]]
         if eqn.primitive.name == "dot_general" and sum(array.ndim > 1 for array in arrays) > 1:
             return False  # Products of two matrices go to a library at any size.
-        return all(at_most(array.size, _SMALL) for array in arrays)
+        return all(at_most(array.size, SMALL) for array in arrays)
 
     return NEEDS_HINTS and all(map(is_plain, jaxprs.equations(jaxpr)))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._jax import mesh, xla
+from optax_expgd._jax import arrays, mesh, xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 
 Blocks = tuple[jax.Array, ...]
 
 FLAT = 64  # Up to this many real numbers always make one flat block.
+_FEW_ENTRIES = 2**14  # Beyond this, a library is faster at a product of matrices.
 _SMALL_LEAF = 4096  # Beyond this, copying a leaf at each step costs more than its own kernels.
 
 
 def real_size(tree: chex.ArrayTree) -> int:
     """The number of real variables: a complex entry counts twice."""
-    return sum(np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+    return sum(np.size(leaf) * (1 + np.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 @jax.tree_util.register_static
@@ -35,6 +38,7 @@ class Precision:
     coarse: float  # Of the coarsest leaf, or of the value.
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf lies in the blocks.
@@ -71,43 +75,62 @@ class Layout:
         """The layout with everything in one block."""
         return dataclasses.replace(self, joined=tuple(range(len(self.shapes))))
 
-    @property
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of real variables."""
+        return sum(math.prod(s) * (1 + self._is_complex(i)) for i, s in enumerate(self.shapes))
+
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        """Whether every leaf has the precision of the blocks."""
+        return all(jnp.finfo(dtype).dtype == self.dtype for dtype in self.dtypes)
+
+    def anonymous(self) -> "Layout":
+        """One with the same `precision`, `far` and `round`, that other trees share if they can."""
+        return Layout.of(np.zeros((), self.dtype)) if self.is_uniform else self
+
+    @functools.cached_property
     def _apart(self) -> list[int]:
         return sorted({*range(len(self.shapes))} - {*self.joined})
 
     def _is_complex(self, index: int) -> bool:
-        return jnp.issubdtype(self.dtypes[index], jnp.complexfloating)
+        return self.dtypes[index].kind == "c"
 
     def pack(self, tree: chex.ArrayTree) -> Blocks:
         parts = []
-        for index, leaf in enumerate(map(jnp.asarray, self.treedef.flatten_up_to(tree))):
-            real = jnp.stack([leaf.real, leaf.imag], -1) if self._is_complex(index) else leaf.real
+        for index, leaf in enumerate(map(xp.asarray, self.treedef.flatten_up_to(tree))):
+            real = xp.stack([leaf.real, leaf.imag], -1) if self._is_complex(index) else leaf.real
             parts.append(real.astype(self.dtype))
         apart = tuple(parts[i] for i in self._apart)
         if apart and not self.joined:
             return apart
         flat = [mesh.place(parts[i], None).ravel() for i in self.joined]
-        return jnp.concatenate(flat or [jnp.zeros(0, self.dtype)]), *apart
+        return xp.concatenate(flat or [xp.zeros(0, self.dtype)]), *apart
 
     def unpack(self, blocks: Blocks) -> chex.ArrayTree:
+        blocks = tuple(map(xp.asarray, blocks))
         parts = dict(zip(self._apart, blocks[len(blocks) - len(self._apart) :], strict=True))
         start = 0
         for i in self.joined:
             shape = self.shapes[i] + (2,) * self._is_complex(i)
             end = start + int(np.prod(shape))
-            parts[i], start = jax.lax.slice(blocks[0], (start,), (end,)).reshape(shape), end
+            part = (
+                blocks[0][start:end]
+                if arrays.is_numpy()
+                else jax.lax.slice(blocks[0], (start,), (end,))
+            )
+            parts[i], start = part.reshape(shape), end
         leaves = []
         for i, part in sorted(parts.items()):
-            leaf = jax.lax.complex(part[..., 0], part[..., 1]) if self._is_complex(i) else part
+            leaf = _complex(part) if self._is_complex(i) else part
             leaves.append(mesh.place(leaf.astype(self.dtypes[i]), self.shardings[i]))
         return self.treedef.unflatten(leaves)
 
     def precision(self, value: np.dtype) -> Precision:
         """That of a function of these leaves, whose value has the given dtype."""
-        epsilons = [float(jnp.finfo(dtype).eps) for dtype in self.dtypes or [self.dtype]]
-        eps = max(float(jnp.finfo(value).eps), min(epsilons))
-        return Precision(min(epsilons), eps, max(eps, *epsilons))
+        return _precision(self.dtypes or (self.dtype,), value)
 
+    @functools.cached_property
     def far(self) -> float:
         """A size at which every leaf is still finite, and so is the way back."""
         info = jnp.finfo(self.dtype)
@@ -116,41 +139,72 @@ class Layout:
 
     def round(self, blocks: Blocks) -> Blocks:
         """The nearest point that the leaves' own dtypes can hold."""
-        if all(jnp.finfo(dtype).dtype == self.dtype for dtype in self.dtypes):
+        if self.is_uniform:
             return blocks
         # Without the barrier, XLA may drop the two conversions.
-        return self.pack(jax.lax.optimization_barrier(self.unpack(blocks)))
+        return self.pack(xla.once(self.unpack(blocks)))
+
+
+@functools.lru_cache
+def _precision(leaves: tuple[np.dtype, ...], value: np.dtype) -> Precision:
+    epsilons = [float(jnp.finfo(dtype).eps) for dtype in leaves]
+    eps = max(float(jnp.finfo(value).eps), min(epsilons))
+    return Precision(min(epsilons), eps, max(eps, *epsilons))
+
+
+def _complex(pairs: Any) -> Any:
+    if arrays.is_numpy():
+        return np.ascontiguousarray(pairs).view(np.result_type(pairs, np.complex64))[..., 0]
+    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
 
 
 def each(fun: Callable[..., jax.Array], *vectors: Blocks) -> Blocks:
     """Applies an elementwise function block by block."""
-    return tuple(fun(*blocks) for blocks in zip(*vectors, strict=True))
+    return tuple([fun(*blocks) for blocks in zip(*vectors, strict=True)])
 
 
 def rows(block: jax.Array) -> list[jax.Array]:
     return [jax.lax.index_in_dim(block, i, keepdims=False) for i in range(len(block))]
 
 
+def rsqrt(values: jax.Array) -> jax.Array:
+    return 1 / xp.sqrt(values) if arrays.is_numpy() else jax.lax.rsqrt(values)
+
+
 def row(matrix: jax.Array, k: jax.Array) -> jax.Array:
+    if arrays.is_numpy():
+        return matrix[k]
     return jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
 
 
 def repeat(count: int, body: Callable[..., Any], first: Any, like: Any) -> Any:
     """A `fori_loop` whose carry comes to depend on `like`."""
+    if arrays.is_numpy():
+        return functools.reduce(lambda carry, k: body(k, carry), range(count), first)
     first = mesh.like(first, like)
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first) if count else first
 
 
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    if arrays.is_numpy():
+        return matrix @ vector
     return jnp.dot(matrix, vector, precision=jax.lax.Precision.HIGHEST)
 
 
-def gram(rows: jax.Array) -> jax.Array:
-    """The inner products of all rows."""
-    if len(rows) > FLAT // 2 + 1:
-        return jnp.matmul(rows, rows.T, precision=jax.lax.Precision.HIGHEST)
+def products(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The inner product of each row of `first` with each row of `second`."""
+    if arrays.is_numpy():
+        return first @ second.T
+    if len(first) > FLAT // 2 + 1 or not xla.at_most(second.size, _FEW_ENTRIES):
+        return jnp.matmul(first, second.T, precision=jax.lax.Precision.HIGHEST)
     # A product of two matrices would keep a small loop from becoming one kernel.
-    return jax.lax.map(functools.partial(times, rows), rows)
+    if first.shape[1] <= 32 and len(first) * second.size <= xla.SMALL:
+        return jnp.sum(first[:, None] * second[None], -1)
+    return jax.lax.map(functools.partial(times, second), first)
+
+
+def gram(rows: jax.Array) -> jax.Array:
+    return products(rows, rows)
 
 
 def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
@@ -158,11 +212,11 @@ def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
 
     def sums(terms: Any) -> list[jax.Array]:
         like = terms[0]
-        small = like.ndim == 1 and xla.at_most(like.size, FLAT) and not mesh.is_spread(like)
-        if small and len(terms) * like.size > 32:
+        small = not arrays.is_numpy() and like.ndim == 1 and xla.at_most(like.size, FLAT)
+        if small and len(terms) * like.size > 32 and not mesh.is_spread(like):
             # XLA would split each sum of over 32 terms into three kernels.
-            return rows(times(jnp.stack(terms), jnp.ones_like(like)))
-        return list(map(jnp.sum, terms))
+            return rows(times(xp.stack(terms), xp.ones_like(like)))
+        return list(map(xp.sum, terms))
 
     parts = (sums(fun(*blocks)) for blocks in zip(*vectors, strict=True))
     return [functools.reduce(operator.add, column) for column in zip(*parts, strict=True)]
@@ -170,12 +224,16 @@ def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
 
 def total(fun: Callable[..., jax.Array], *vectors: Blocks) -> jax.Array:
     """The sum of an elementwise function over all entries."""
-    return totals(lambda *blocks: [fun(*blocks)], *vectors)[0]
+    return (
+        functools.reduce(operator.add, map(xp.sum, map(fun, *vectors)))
+        if arrays.is_numpy()
+        else totals(lambda *blocks: [fun(*blocks)], *vectors)[0]
+    )
 
 
 def every(fun: Callable[..., jax.Array], *vectors: Blocks) -> jax.Array:
     """Whether an elementwise condition holds for all entries."""
-    return total(lambda *blocks: (~fun(*blocks)).astype(jnp.float32), *vectors) == 0
+    return total(lambda *blocks: (~fun(*blocks)).astype(xp.float32), *vectors) == 0
 
 
 def dot(first: Blocks, second: Blocks) -> jax.Array:
@@ -184,20 +242,20 @@ def dot(first: Blocks, second: Blocks) -> jax.Array:
 
 def length(vector: Blocks) -> jax.Array:
     """The 2-norm. Dividing by the 1-norm first keeps the squares in range, with no branch."""
-    bound = total(jnp.abs, vector)
-    divisor = jnp.where(bound > 0, bound, 1)
-    return bound * jnp.sqrt(total(lambda v: jnp.square(v / divisor), vector))
+    bound = total(xp.abs, vector)
+    divisor = xp.where(bound > 0, bound, 1)
+    return bound * xp.sqrt(total(lambda v: xp.square(v / divisor), vector))
 
 
 def largest(vector: Blocks) -> jax.Array:
     """The largest entry, or 0 if that is more."""
-    return functools.reduce(jnp.maximum, (jnp.max(block, initial=0) for block in vector))
+    return functools.reduce(xp.maximum, (xp.max(block, initial=0) for block in vector))
 
 
 def is_first(flags: jax.Array) -> jax.Array:
     """Marks the first true entry of a flat block."""
-    index = jnp.arange(len(flags), dtype=jnp.int32)
-    return index == jnp.min(jnp.where(flags, index, len(flags)), initial=len(flags))
+    index = xp.arange(len(flags), dtype=xp.int32)
+    return index == xp.min(xp.where(flags, index, len(flags)), initial=len(flags))
 
 
 def uneven(like: Blocks) -> Blocks:
@@ -205,13 +263,13 @@ def uneven(like: Blocks) -> Blocks:
 
     def factors(number: int, block: jax.Array) -> jax.Array:
         # A small one is a constant, which JAX cannot batch in a branch on a mesh.
-        constant = xla.at_most(block.size, FLAT) and not mesh.is_set()
+        constant = arrays.is_numpy() or xla.at_most(block.size, FLAT) and not mesh.is_set()
         phase: Any = number / 2**0.5
         for axis, size in enumerate(block.shape):
             index = np.arange(size) if constant else jax.lax.iota(block.dtype, size)
             index = (index + 1).reshape(-1, *[1] * (block.ndim - axis - 1))
             phase = (1 + phase % 1) * index * (5**0.5 - 1) / 2
-        return jnp.asarray(1 + phase % 1, block.dtype)
+        return xp.asarray(1 + phase % 1, block.dtype)
 
     return tuple(factors(*numbered) for numbered in enumerate(like))
 

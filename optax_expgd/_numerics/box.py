@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._jax import mesh
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -21,8 +22,8 @@ def ordered(lower: Any, upper: Any) -> Any:
 def _inward(end: jax.Array, sign: int) -> jax.Array:
     """A point just inside a bound, where a rounded step is unlikely to land by chance."""
     eps, tiny = float(jnp.finfo(end.dtype).eps), float(jnp.finfo(end.dtype).tiny)
-    margin = jnp.maximum(5 * eps * jnp.abs(end), max(eps**2, tiny))
-    return jnp.where(jnp.isfinite(end), end + sign * margin, end)
+    margin = xp.maximum(5 * eps * xp.abs(end), max(eps**2, tiny))
+    return xp.where(xp.isfinite(end), end + sign * margin, end)
 
 
 def _touches(x: jax.Array, lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -36,28 +37,28 @@ class Box(NamedTuple):
     upper: Any
 
     def is_valid(self) -> jax.Array:
-        holds = jax.tree.map(lambda a, b: jnp.all(ordered(a.real, b.real)), *self)
-        return jnp.all(jnp.array(jax.tree.leaves(holds), bool))
+        holds = jax.tree.map(lambda a, b: xp.all(ordered(a.real, b.real)), *self)
+        return xp.all(xp.array(jax.tree.leaves(holds), bool))
 
     def intersect(self, other: "Box") -> "Box":
         def inner(choose: Any, first: Any, second: Any) -> Any:
-            return jax.tree.map(lambda a, b: jnp.where(choose(a.real, b.real), b, a), first, second)
+            return jax.tree.map(lambda a, b: xp.where(choose(a.real, b.real), b, a), first, second)
 
-        return Box(inner(jnp.less, self[0], other[0]), inner(jnp.greater, self[1], other[1]))
+        return Box(inner(xp.less, self[0], other[0]), inner(xp.greater, self[1], other[1]))
 
     def clip(self, x: Any) -> Any:
         def clip_leaf(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
                 return x
-            # Unlike `jnp.clip`, this keeps the whole derivative on a bound.
-            return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+            # Unlike `xp.clip`, this keeps the whole derivative on a bound.
+            return xp.where(x < lower, lower, xp.where(x > upper, upper, x))
 
         return jax.tree.map(clip_leaf, x, *self)
 
     def interior(self, x: Any) -> "Box":
         """The box a rounding inside this one, widened where need be to hold real `x`."""
-        lower = jax.tree.map(lambda x, end: jnp.minimum(x, _inward(end, 1)), x, self.lower)
-        upper = jax.tree.map(lambda x, end: jnp.maximum(x, _inward(end, -1)), x, self.upper)
+        lower = jax.tree.map(lambda x, end: xp.minimum(x, _inward(end, 1)), x, self.lower)
+        upper = jax.tree.map(lambda x, end: xp.maximum(x, _inward(end, -1)), x, self.upper)
         return Box(lower, upper)
 
     def on(self, x: Any) -> Any:
@@ -69,7 +70,7 @@ class Box(NamedTuple):
 
         def held(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
-                return jnp.zeros_like(x, bool)
+                return xp.zeros_like(x, bool)
             below, above = _touches(x, lower, upper)
             return below & (g > 0) | above & (g < 0) | (lower == upper)
 
@@ -77,21 +78,21 @@ class Box(NamedTuple):
 
     def project(self, x: Any, grad: Any) -> Any:
         """The projected gradient: zero where a bound holds the variable."""
-        return jax.tree.map(lambda h, g: jnp.where(h, 0, g), self.holds(x, grad), grad)
+        return jax.tree.map(lambda h, g: xp.where(h, 0, g), self.holds(x, grad), grad)
 
 
 def fill(box: Box, params: chex.ArrayTree) -> Box:
     """Broadcasts a box to the parameters' shapes and shardings."""
 
     def broadcast(side: jax.Array, leaf: jax.Array) -> jax.Array:
-        return mesh.place(jnp.broadcast_to(side, jnp.shape(leaf)), mesh.explicit_sharding(leaf))
+        return mesh.place(xp.broadcast_to(side, jnp.shape(leaf)), mesh.explicit_sharding(leaf))
 
     return Box(*(jax.tree.map(broadcast, side, params) for side in box))
 
 
 def pack(box: Box | None, params: chex.ArrayTree, layout: Layout) -> Box | None:
     """The box in blocks."""
-    return None if box is None else Box(*map(layout.pack, fill(box, params)))
+    return None if box is None else Box(*(layout.pack(s) for s in fill(box, params)))
 
 
 def flat(box: Box | None, params: chex.ArrayTree) -> Box | None:
@@ -100,7 +101,6 @@ def flat(box: Box | None, params: chex.ArrayTree) -> Box | None:
     return None if packed is None else Box(packed.lower[0], packed.upper[0])
 
 
-@jax.jit
 def enter(box: Box, start: chex.ArrayTree) -> chex.ArrayTree:
     """The nearest point to `start` in the box. If the box is not valid, the start is kept."""
     return trees.where(box.is_valid(), fill(box, start).clip(start), start)

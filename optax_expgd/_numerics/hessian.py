@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_expgd._jax import mesh
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks, each
 from optax_expgd._numerics.norm import safe_norm
@@ -31,12 +32,24 @@ def conjugate_gradients(product: Product, right: Any, tol: float, max_products: 
 
     The `cg` of `jax.scipy` does not notice that, and refuses explicitly sharded arrays.
     """
+    norm, solution, _ = _iterate(product, right, tol, max_products)
+    return optax.tree.scale(norm, solution)
+
+
+def curvature_along_solution(product: Product, right: Any, tol: float, max_products: Any) -> Any:
+    """The Rayleigh quotient of that solution, in which the softest directions dominate."""
+    _, solution, energy = _iterate(product, right, tol, max_products)
+    return energy / optax.tree.vdot(solution, solution)
+
+
+def _iterate(product: Product, right: Any, tol: float, max_products: Any) -> Any:
+    """The norm of `right`; the solution x for `right` over that norm; and xᵀAx."""
     norm = safe_norm(right)
     # A right-hand side of length one keeps the squares in range.
     unit = jax.tree.map(lambda leaf: leaf / jnp.where(norm > 0, norm, 1), right)
 
     def iterate(carry: Any) -> Any:
-        solution, residual, direction, square, count = carry
+        solution, energy, residual, direction, square, count = carry
         bent = product(direction)
         curvature = optax.tree.vdot(direction, bent)
         length = jnp.where(curvature > 0, square / curvature, jnp.nan)
@@ -44,15 +57,17 @@ def conjugate_gradients(product: Product, right: Any, tol: float, max_products: 
         residual = optax.tree.add_scale(residual, -length, bent)
         new_square = optax.tree.vdot(residual, residual)
         direction = optax.tree.add_scale(residual, new_square / square, direction)
-        return solution, residual, direction, new_square, count + 1
+        return solution, energy + length * square, residual, direction, new_square, count + 1
 
     def unsolved(carry: Any) -> jax.Array:
         *_, square, count = carry
         return (square > tol**2) & (count < max_products)
 
     square = jnp.asarray(optax.tree.vdot(unit, unit), norm.dtype)
-    start = optax.tree.zeros_like(unit), unit, unit, square, jnp.zeros((), jnp.int32)
-    return optax.tree.scale(norm, jax.lax.while_loop(unsolved, iterate, mesh.like(start, right))[0])
+    # XLA would keep plain zeros in memory, for any later call.
+    zeros = jax.tree.map(lambda leaf: 0 * leaf, unit)
+    start = zeros, jnp.zeros_like(square), unit, unit, square, jnp.zeros((), jnp.int32)
+    return norm, *jax.lax.while_loop(unsolved, iterate, mesh.like(start, right))[:2]
 
 
 class Axes(NamedTuple):
@@ -64,7 +79,7 @@ class Axes(NamedTuple):
 
 
 def _unit(diagonal: jax.Array) -> jax.Array:
-    return jnp.where(diagonal == 0, 0, jax.lax.rsqrt(jnp.abs(diagonal)))
+    return xp.where(diagonal == 0, 0, blocks.rsqrt(xp.abs(diagonal)))
 
 
 def conjugate(product: Product, like: Blocks, floor: float) -> Axes:
@@ -73,30 +88,30 @@ def conjugate(product: Product, like: Blocks, floor: float) -> Axes:
     Each product is taken along a direction that is conjugate already. So a small curvature is
     measured, where a matrix would give it as the difference of large ones.
     """
-    index = jnp.arange(len(like[0]), dtype=jnp.int32)
+    index = xp.arange(len(like[0]), dtype=xp.int32)
 
     def turn(k: jax.Array, axes: Axes) -> Axes:
         directions, curvatures, diagonal = axes
         direction = blocks.row(directions, k)
         products = blocks.times(directions, product((direction,))[0])
-        pivot, later = blocks.row(products, k), jnp.where(index > k, products, 0)
-        diagonal += jnp.where(index == k, jnp.abs(pivot), 0)
-        length = jnp.sqrt(blocks.total(jnp.square, (direction * jnp.sqrt(diagonal),)))
+        pivot, later = blocks.row(products, k), xp.where(index > k, products, 0)
+        diagonal = diagonal + xp.where(index == k, xp.abs(pivot), 0)
+        length = xp.sqrt(blocks.total(xp.square, (direction * xp.sqrt(diagonal),)))
         # A variable that answers only to others is on a saddle, like that of x·y.
-        alone = jnp.where(jnp.any(later != 0), -1, 0)
-        curvature = jnp.where(length == 0, alone, pivot / length / length)
-        factors = jnp.where((length > 0) & (jnp.abs(curvature) > floor), later / pivot, 0)
-        directions = jnp.where(
+        alone = xp.where(xp.any(later != 0), -1, 0)
+        curvature = xp.where(length == 0, alone, pivot / length / length)
+        factors = xp.where((length > 0) & (xp.abs(curvature) > floor), later / pivot, 0)
+        directions = xp.where(
             (index == k)[:, None],
-            (direction / jnp.where(length > 0, length, 1))[None],
+            (direction / xp.where(length > 0, length, 1))[None],
             directions - factors[:, None] * direction[None],
         )
-        curvatures = jnp.where(index == k, curvature, curvatures)
-        return Axes(directions, curvatures, diagonal + jnp.abs(factors * later))
+        curvatures = xp.where(index == k, curvature, curvatures)
+        return Axes(directions, curvatures, diagonal + xp.abs(factors * later))
 
-    zeros = jnp.zeros_like(like[0])
+    zeros = xp.zeros_like(like[0])
     axes = blocks.repeat(
-        len(index), turn, Axes(jnp.eye(len(index), dtype=zeros.dtype), zeros, zeros), like
+        len(index), turn, Axes(xp.eye(len(index), dtype=zeros.dtype), zeros, zeros), like
     )
     return axes._replace(unit=_unit(axes.unit))
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import mesh, tangents, xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -17,8 +18,8 @@ _BATCH = 25
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    """Like `jnp.diagonal`, whose gather would keep a small loop from becoming one kernel."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(0)
+    """Like `xp.diagonal`, whose gather would keep a small loop from becoming one kernel."""
+    return xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0).sum(0)
 
 
 def rows(linear: Callable[[jax.Array], Any], like: jax.Array) -> Any:

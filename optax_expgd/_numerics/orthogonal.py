@@ -9,42 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._numerics import blocks, jacobian
-
-SMALL = 32  # Beyond this many variables, LAPACK is faster than a loop.
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, cholesky, jacobian
+from optax_expgd._numerics.cholesky import SMALL
 
 
 def _indices(matrix: jax.Array) -> jax.Array:
-    return jnp.arange(len(matrix), dtype=jnp.int32)
-
-
-def cholesky(gram: jax.Array, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Short rows with the given inner products, and whether they have kept half of the digits.
-
-    Each product is a sum of `terms`, whose rounding may add up. The last row may depend on the
-    others.
-    """
-    index = _indices(gram)
-
-    def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        # The cleared entries make room for the inverse of the triangle.
-        row = blocks.row(matrix, k)
-        factors = jnp.where(index > k, row / blocks.row(row, k), 0)
-        cleared = jnp.where((index > k)[:, None] & (index == k)[None], 0, matrix)
-        return cleared - factors[:, None] * jnp.where(index == k, 1, row)[None]
-
-    matrix = blocks.repeat(len(gram) - 1, eliminate, gram, gram)
-    below = index[:, None] > index[None]
-    pivots, eps = jacobian.diagonal(matrix), jnp.finfo(gram.dtype).eps
-    magnified = 1 + jnp.sum(jnp.where(below, matrix**2, 0), 1)
-    least = jnp.maximum(eps**0.5, eps * terms.astype(gram.dtype))
-    accurate = jnp.all((pivots > least * magnified) | (index == len(gram) - 1))
-    triangle = jnp.where(below.T | ~(pivots > 0)[None], 0, matrix.T * jax.lax.rsqrt(pivots)[None])
-    return triangle, accurate
+    return xp.arange(len(matrix), dtype=xp.int32)
 
 
 def shorten(rows: jax.Array) -> jax.Array:
-    """The same from the rows themselves, with all their digits: the triangle of a QR."""
+    """Short rows with the same inner products, to all their digits: the triangle of a QR."""
     index = _indices(rows)
     if len(rows) > SMALL + 1:
         # LAPACK may not return from NaN. On jax 0.10, the mode "r" fails on an explicit mesh axis.
@@ -81,18 +56,18 @@ def solve(rows: jax.Array, weights: jax.Array, resolution: float) -> Solution:
     gets a step of 0.
     """
     index, count, length = _indices(rows), len(weights), rows.shape[1]
-    ones = jnp.ones_like(rows[0])
-    metric = jnp.concatenate([ones, weights])
-    signs = jnp.concatenate([ones, jnp.full_like(weights, -(resolution**2))])
+    ones = xp.ones_like(rows[0])
+    metric = xp.concatenate([ones, weights])
+    signs = xp.concatenate([ones, xp.full_like(weights, -(resolution**2))])
 
     def project(k: jax.Array, matrix: jax.Array) -> jax.Array:
         row = blocks.row(matrix, k)
         products, resolved = blocks.times(matrix, row * metric), blocks.times(row * signs, row) > 0
-        factors = jnp.where((index > k) & resolved, products / blocks.row(products, k), 0)
+        factors = xp.where((index > k) & resolved, products / blocks.row(products, k), 0)
         return matrix - factors[:, None] * row[None]
 
-    identity = jnp.eye(count + 1, count, dtype=rows.dtype)
-    matrix = blocks.repeat(count, project, jnp.concatenate([rows, identity], 1), weights)
+    identity = xp.eye(count + 1, count, dtype=rows.dtype)
+    matrix = blocks.repeat(count, project, xp.concatenate([rows, identity], 1), weights)
     dependent = ~(blocks.times(matrix[:-1] ** 2, signs) > 0)
     return Solution(matrix[-1, length:], matrix[:, :length], matrix[:-1, length:], dependent)
 
@@ -101,10 +76,10 @@ def damped_step(rows: jax.Array, weights: jax.Array, resolution: float) -> jax.A
     """The step of `solve`. For many variables, it is damped by at least the rounding of JᵀJ."""
     if len(weights) <= SMALL:
         return solve(rows, weights, resolution).step
-    gram = jnp.matmul(rows[:-1], rows.T, precision=jax.lax.Precision.HIGHEST)
+    gram = blocks.products(rows[:-1], rows)
     ridge = (
-        len(weights) * jnp.finfo(rows.dtype).eps * jnp.maximum(jacobian.diagonal(gram[:, :-1]), 1)
+        len(weights) * jnp.finfo(rows.dtype).eps * xp.maximum(jacobian.diagonal(gram[:, :-1]), 1)
     )
-    identity = jnp.eye(len(weights), dtype=bool)
-    factor = jnp.linalg.cholesky(gram[:, :-1] + jnp.where(identity, (weights + ridge)[None], 0))
-    return -jax.scipy.linalg.cho_solve((factor, True), gram[:, -1])
+    identity = xp.eye(len(weights), dtype=bool)
+    damped = gram[:, :-1] + xp.where(identity, (weights + ridge)[None], 0)
+    return -cholesky.factor(damped, xp.ones_like(weights, bool)).solve(gram[:, -1])

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_expgd._jax import arrays
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -103,5 +105,7 @@ def find(kind: type, tree: Any) -> list[Any]:
 
 
 def where(condition: jax.Array, first: Any, second: Any) -> Any:
-    """Chooses between two trees of one structure, without branching."""
+    """Chooses between two trees of the same types, by a scalar."""
+    if arrays.is_numpy():
+        return first if condition else second
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

@@ -10,6 +10,7 @@ import optax
 
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh, xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 
@@ -57,14 +58,14 @@ def first_state(x_norm: jax.Array, eps: float) -> AutoExpGDState:
     # The first step must be long enough to survive rounding.
     fraction = max(_FIRST_STEP, 4 * eps)
     state = AutoExpGDState(
-        last_norm=jnp.zeros((), dtype),
-        last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
-        step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
+        last_norm=xp.zeros((), dtype),
+        last_value=xp.full((), jnp.finfo(dtype).max, dtype),
+        step_size=xp.full((), jnp.finfo(dtype).max, dtype),
         radius=fraction * (1 + x_norm),
-        short_step=jnp.full((), jnp.finfo(dtype).max, dtype),
-        short_age=jnp.zeros((), jnp.int32),
-        cooldown=jnp.zeros((), jnp.int32),
-        noise=jnp.zeros((), dtype),
+        short_step=xp.full((), jnp.finfo(dtype).max, dtype),
+        short_age=xp.zeros((), xp.int32),
+        cooldown=xp.zeros((), xp.int32),
+        noise=xp.zeros((), dtype),
     )
     return mesh.on_mesh(state)
 

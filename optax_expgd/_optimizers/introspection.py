@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
-from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
@@ -41,11 +42,29 @@ def effective(state: optax.OptState) -> Any:
     return next((own.mattered for own in _own(state)), ())
 
 
+def has_idle(state: optax.OptState) -> jax.Array:
+    """Whether some variable is known never to have had an effect."""
+    return xp.array([~xp.all(block) for block in effective(state)], bool).any()
+
+
 def finding(state: optax.OptState) -> Any:
     """What the test for a minimum found, if the optimizer has one and has ended."""
     for own in _own(state):
         return jnp.where(own.finished, own.control.grade, Finding.UNTESTED)
     return Finding.UNTESTED
+
+
+def with_finding(state: optax.OptState, when: jax.Array, finding: jax.Array) -> optax.OptState:
+    """`state`, with the finding of an examination in place of what `expbfgs` had concluded."""
+
+    def note(node: Any) -> Any:
+        if not isinstance(node, ExpBFGSState):
+            return node
+        control = node.control._replace(grade=jnp.where(when, finding, node.control.grade))
+        solved = jnp.where(when, is_minimum(finding), node.solved)
+        return node._replace(control=control, solved=solved)
+
+    return jax.tree.map(note, state, is_leaf=lambda node: isinstance(node, ExpBFGSState))
 
 
 def retreat(state: optax.OptState) -> optax.OptState | None:

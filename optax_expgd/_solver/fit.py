@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._solver import message, result
 from optax_expgd._solver.solution import summary
@@ -19,9 +19,13 @@ _ROBUST = _FINDINGS * _COUNTS  # The last bit, the sign, says that the noise was
 _NORMAL_MAD = 0.6745  # The median size of a standard normal number.
 
 
-def encode(finding: Any, missing: Any, robust: bool, absolute_sigma: Any) -> jax.Array:
-    packed = jnp.int32(finding) + _FINDINGS * jnp.int32(missing).clip(0, _COUNTS - 1)
-    return packed + _ROBUST * robust + jnp.where(absolute_sigma, jnp.int32(-(2**31)), 0)
+def encode(finding: Any, missing: Any, robust: bool, absolute_sigma: Any) -> Any:
+    packed = finding + _FINDINGS * xp.clip(missing, 0, _COUNTS - 1) + _ROBUST * robust
+    return (packed + xp.where(absolute_sigma, xp.int32(-(2**31)), 0)).astype(xp.int32)
+
+
+def finding(fit: "Fit") -> np.ndarray:
+    return np.asarray(fit.finding) % _FINDINGS
 
 
 def is_robust(fit: "Fit") -> Any:
@@ -67,9 +71,9 @@ class Fit(NamedTuple):
     @property
     def message(self) -> Any:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        finding, reasons = np.asarray(self.finding) % _FINDINGS, np.asarray(self.reasons)
+        reasons = np.asarray(self.reasons)
         marks = [reasons == Reason.OFF_CENTRE], [reasons != Reason.NO_EFFECT]
-        ending = self.status, finding, self.x, self.cost, self.grad_norm
+        ending = self.status, finding(self), self.x, self.cost, self.grad_norm
         return message.describe(message.Ending(*ending, *marks, self.residuals), _notes(self))
 
     def summary(self) -> str:
@@ -90,7 +94,10 @@ class Fit(NamedTuple):
 def _notes(fit: Fit) -> Any:
     """For each lane, why a success has no errors."""
     if fit.covariance is None:
-        return " There is no covariance: the Jacobian was too large to form."
+        return (
+            " There is no covariance: the Jacobian was too large to form. For errors, pass the "
+            "negative log-likelihood to `uncertainty`."
+        )
     notes = np.full(np.shape(fit.nit), "", object)
     residuals = list(map(np.asarray, jax.tree.leaves(fit.residuals)))
     for lane in map(tuple, np.argwhere((np.asarray(fit.reasons) == Reason.SMALL_SCALE).any(-1))):

@@ -5,21 +5,21 @@ from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, residuals, start
 from optax_expgd._jax import mesh
-from optax_expgd._optimizers import introspection
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit, message
 from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.message import Status
-from optax_expgd._solver.run import lanes
+from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem
-from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
-from optax_expgd._solver.run.least_squares_driver import LeastSquaresDriver
+from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
+from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.run.progress import check_progress
-from optax_expgd._solver.solution import derivatives, errors, sandwich
+from optax_expgd._solver.solution import derivatives, errors
 from optax_expgd._solver.solution.errors import Reason
 
 
@@ -90,19 +90,19 @@ def least_squares(
     problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma)
     solve = cache.partial(_solve, loss=loss, label=label)
     key = traced.rules(2, x) if traced.jacobian is None else ()
-    found, trust, suspect = cache.call(solve, problem, key=key)
+    found, trust = forms.run(solve, traced, problem, key=key)
     x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
     )
-    outputs = derivatives.aux(traced, x)
+    outputs = forms.aux(traced, x)
     values, aux = outputs if loss == "linear" else outputs[1]
     if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
         checks.warn(
             "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
             "`minimize`. If it is the only residual, return it as an array of shape (1,)."
         )
-    if not checks.is_traced(found, suspect) and suspect:
+    if not checks.is_traced(found) and _is_suspect(found):
         message.warn(found._replace(x=frame.fill(found.x)), args, traced)
     return found._replace(
         x=frame.fill(x),
@@ -114,46 +114,49 @@ def least_squares(
     )
 
 
+def _is_suspect(found: Fit) -> bool:
+    finding, idle = fit.finding(found), np.any(np.asarray(found.reasons) == Reason.NO_EFFECT)
+    return message.is_suspect(
+        found.success, found.cost, found.grad_norm, idle and finding == Finding.MINIMUM
+    )
+
+
 def _solve(
-    problem: Problem, loss: str, label: str | None
-) -> tuple[Fit, derivatives.Trust, jax.Array]:
-    """All of the fit but what `fun` returns; and whether there may be cause for a warning."""
-    problem = jax.lax.stop_gradient(problem).entered()
+    form: forms.Form, problem: Problem, loss: str, label: str | None
+) -> tuple[Fit, derivatives.Trust]:
+    """All of the fit but what `fun` returns."""
+    layout, dtype = Layout.of(problem.x0), problem.objective.dtype
     if problem.objective.jacobian is None:
-        driver = ExpBFGSDriver(max(1, default_memory(problem.x0)))
-        outcome, status, nit = lanes.solve(driver, problem, label)
-        finding, missing = introspection.finding(outcome.opt_state), jnp.int32(0)
-        stderr, covariance, reasons = errors.without_curvature(outcome.x)
+        driver = ExpBFGSDriver.of(layout, dtype)
+        outcome = form.solve(driver, problem.in_blocks(layout), label)
+        outcome = form.get(outcome._replace(opt_state=None))
+        x, missing = layout.unpack(outcome.x), 0
+        stderr, covariance, reasons = errors.without_curvature(x)
     else:
-        outcome, status, nit = lanes.solve(LeastSquaresDriver(), problem, label)
-        found, overall = outcome.opt_state, jnp.int32(Reason.NONE)
-        if loss != "linear":
-            found, reliable = sandwich.examine(problem, outcome.x, found, loss)
-            overall = jnp.where(reliable, overall, Reason.SMALL_SCALE)
-            drowned = (found.finding == Finding.DROWNED) & (problem.tol is None)
-            status = jnp.where(drowned & outcome.success, jnp.int32(Status.STALLED), status)
-            outcome = outcome._replace(success=outcome.success & ~drowned)
-        count = residuals.count(problem.objective)
-        finding, missing = found.finding, jnp.where(found.points > 0, count - found.points, 0)
+        problem = problem.in_blocks(layout := layout.flat())
+        outcome = form.solve(OrdinaryFit(layout.anonymous(), dtype, loss), problem, label)
+        x, found, verdict = layout.unpack(outcome.x), outcome.opt_state, outcome.verdict
+        missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
+        overall = xp.where(loss == "linear" or found.reliable, Reason.NONE, Reason.SMALL_SCALE)
         noise_known = problem.absolute_sigma | (found.freedom > 0)
-        overall = jnp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
-        overall = jnp.where(outcome.success, overall, Reason.FAILED)
-        stderr, covariance, reasons = errors.report(found, problem.box, outcome.x, overall)
-    minimum = outcome.success | (status == Status.STALLED) & (finding == Finding.MINIMUM)
+        overall = xp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
+        overall = xp.where(verdict.has_errors, overall, Reason.NO_MINIMUM)
+        overall = xp.where(verdict.success, overall, Reason.FAILED)
+        with jax.named_scope("standard_errors"):
+            stderr, covariance, reasons = errors.report(found, problem, outcome.x[0], overall)
+    verdict = outcome.verdict
     solved = Fit(
-        x=outcome.x,
+        x=x,
         cost=outcome.value,
         residuals=None,
         stderr=stderr,
         covariance=covariance,
         grad_norm=outcome.grad_norm,
         aux=None,
-        nit=nit,
-        success=outcome.success,
-        status=status,
-        finding=fit.encode(finding, missing, loss != "linear", problem.absolute_sigma),
+        nit=outcome.nit,
+        success=verdict.success,
+        status=verdict.status,
+        finding=fit.encode(verdict.finding, missing, loss != "linear", problem.absolute_sigma),
         reasons=reasons,
     )
-    idle = (finding == Finding.MINIMUM) & jnp.any(reasons == Reason.NO_EFFECT)
-    suspect = message.is_suspect(outcome, idle)
-    return solved, derivatives.Trust(minimum, status == Status.MAX_STEPS), suspect
+    return solved, derivatives.Trust.of(verdict)

@@ -1,16 +1,16 @@
 """Why a run ended, as a code and in words."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import checks, data
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._numerics import trees
-from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._solver.solution import summary
 
 
@@ -46,10 +46,19 @@ _MESSAGES = {
 }
 _FINDINGS: dict[tuple[int, int], str] = {
     (Status.CONVERGED, Finding.MINIMUM): "The run converged to a minimum.",
+    (Status.CONVERGED, Finding.SINGULAR): (
+        "The run converged to a minimum. But its curvature is singular to rounding, so other "
+        "points may be as low, or lower. If `fun` should determine every variable, use float64, "
+        "centre the data, or soften any stiff penalty."
+    ),
     # With no `tol`, a minimum is a success. So one was passed.
     (Status.STALLED, Finding.MINIMUM): (
         "`x` is a minimum, but rounding keeps the gradient norm above `tol`. Raise it, leave it "
         "out, or use float64."
+    ),
+    (Status.STALLED, Finding.SADDLE): (
+        "The gradient vanishes at `x`, but that is a saddle or a maximum. Start a little away from "
+        "it, or use the default optimizer, which leaves such points."
     ),
     (Status.STALLED, Finding.ROUGH): (
         "Progress stopped at a kink, a jump, or a slope that rounding hides. Check that `fun` is "
@@ -138,11 +147,13 @@ def _bad_start(end: Ending) -> str:
 
 def _describe(end: Ending) -> str:
     code = int(end.status), int(end.finding)
+    if code == (Status.STALLED, Finding.SINGULAR):
+        code = Status.STALLED, Finding.MINIMUM
     text = _FINDINGS.get(code) or Status(code[0]).message
     if code == (Status.STALLED, Finding.IMPRECISE):
         return text + _centring(end)
-    if code == (Status.CONVERGED, Finding.MINIMUM):
-        return f"{text} {_without_effect(end)}".rstrip()
+    if code[0] == Status.CONVERGED and is_minimum(code[1]) and (caveat := _without_effect(end)):
+        return f"{_FINDINGS[Status.CONVERGED, Finding.MINIMUM]} {caveat}"
     return _bad_start(end) or text if code[0] == Status.NONFINITE else text
 
 
@@ -155,16 +166,15 @@ def describe(end: Ending, notes: Any = "") -> Any:
     return np.array(messages, object).reshape(shape).tolist()
 
 
-def is_suspect(outcome: Any, idle: jax.Array) -> jax.Array:
+def is_suspect(success: Any, value: Any, grad_norm: Any, idle: Any) -> bool:
     """Whether `warn` may have something to say."""
-    began = jnp.isfinite(outcome.value) & jnp.isfinite(outcome.grad_norm)
-    return jnp.where(outcome.success, idle, ~began)
+    return bool(idle) if success else not (math.isfinite(value) and math.isfinite(grad_norm))
 
 
 def warn(outcome: Any, args: Any, traced: Objective) -> None:
     """Warns of a success with idle variables, or of data that kept a run from beginning."""
     if outcome.success:
-        if outcome.message != _FINDINGS[Status.CONVERGED, Finding.MINIMUM]:
+        if outcome.message not in _FINDINGS.values():
             checks.warn(outcome.message, RuntimeWarning)
     elif causes := data.not_finite(args, traced.function, traced.args):
         checks.warn(f"The run could not start. {' '.join(causes)}", RuntimeWarning)

@@ -5,21 +5,18 @@ from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
-from optax_expgd._optimizers import introspection
+from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.auto import auto_expgd
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import fit, message, released
-from optax_expgd._solver.message import Status
 from optax_expgd._solver.result import Result
-from optax_expgd._solver.run import lanes, step
-from optax_expgd._solver.run.driver import Driver, Problem
+from optax_expgd._solver.run import forms, step
+from optax_expgd._solver.run.driver import Outcome, Problem
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
 from optax_expgd._solver.run.optax_driver import OptaxDriver
 from optax_expgd._solver.run.progress import check_progress
@@ -38,10 +35,11 @@ def minimize(
     progress: bool = False,
     bounds: Any = None,
 ) -> Result:
-    """Minimizes a smooth function in one compiled loop.
+    """Minimizes a smooth function.
 
     For many starts or many datasets use `jax.vmap`: each lane keeps its own count and status.
-    Every call sees `fun` as it is now, and compiles only if its code or shapes have changed.
+    Every call sees `fun` as it is now, and compiles it only if its code or shapes have changed.
+    Outside a trace the default method steps in Python, so put many calls under `jax.jit`.
 
     The `x`, `fun` and `aux` of the result have derivatives of any order with respect to `args`,
     to what `fun` closes over, and to the bounds. They are those of the exact minimum, whatever the
@@ -90,64 +88,83 @@ def minimize(
     if earlier is not None:
         earlier = earlier._replace(x=start.split("x0", earlier.x)[0], last_x=None, aux=None)
     tol, max_steps = checks.stopping(tol, max_steps)
-    driver, settings = _driver(optimizer, x)
-    if earlier is not None and isinstance(driver, ExpBFGSDriver) and released.is_former(earlier):
+    default = optimizer is None
+    memory, optimizer, settings = _method(optimizer, x)
+    if earlier is not None and optimizer is None and released.is_former(earlier):
         x = earlier.x
     limits = read_bounds.common(bounds, x, "x0", settings.boxes(x))
     axes = mesh.varying_axes((earlier, limits, tol, max_steps)) | settings.axes
-    precise = optimizer is None or isinstance(driver, ExpBFGSDriver)
+    precise = default or optimizer is None
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise)
 
-    problem = Problem(traced, x, earlier, limits, tol, max_steps)
+    problem = Problem(
+        traced, x, earlier, limits, tol, max_steps, taken=earlier.nit if earlier else 0
+    )
     label = "minimize" if check_progress(progress) else None
-    solve = cache.partial(_solve, driver=driver, default=optimizer is None, label=label)
-    examines = isinstance(driver, ExpBFGSDriver) or tol is None
-    result, trust, suspect = cache.call(solve, problem, key=traced.rules(2, x) if examines else ())
-    if not checks.is_traced(result, suspect) and suspect:
+    key = traced.rules(2, x) if optimizer is None or tol is None else ()
+    if optimizer is None:
+        solve = cache.partial(_by_expbfgs, memory=memory, default=default, label=label)
+        result, trust, idle = forms.run(solve, traced, problem, key=key)
+    else:
+        driver = OptaxDriver(Static(optimizer), not settings.traced)
+        solve = cache.partial(_by_optax, driver=driver, label=label)
+        result, trust, idle = forms.compiled(solve, problem, key=key)
+    ending = result.success, result.fun, result.grad_norm, idle
+    if not checks.is_traced(ending) and message.is_suspect(*ending):
         message.warn(result._replace(x=frame.fill(result.x)), args, traced)
     x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
     result = result._replace(x=x, fun=value)
-    if isinstance(driver, OptaxDriver) and not settings.expbfgs:
+    if optimizer is not None and not settings.expbfgs:
         result = unrolled.attach(driver, problem, result)
-    aux = derivatives.aux(traced, result.x)
+    aux = forms.aux(traced, result.x)
     return result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
 
 
-def _driver(optimizer: Any, x: chex.ArrayTree) -> tuple[Driver, step.Settings]:
+def _method(optimizer: Any, x: chex.ArrayTree) -> tuple[int, Any, step.Settings]:
+    """The memory of a plain `expbfgs`, or else the optimizer; and what that holds."""
     if optimizer is None:
         if (memory := default_memory(x)) > 0:
-            return ExpBFGSDriver(memory), step.Settings([], False, frozenset())
+            return memory, None, step.Settings([], False, frozenset())
         optimizer = auto_expgd()
     checks.transformation("optimizer", optimizer)
     settings = step.inspect(optimizer, x)
     if isinstance(optimizer.update, ExpBFGS):
-        return ExpBFGSDriver(optimizer.update.memory), settings
-    return OptaxDriver(Static(optimizer), not settings.traced), settings
+        return optimizer.update.memory, None, settings
+    return 0, optimizer, settings
 
 
-def _solve(
-    problem: Problem, driver: Driver, default: bool, label: str | None
+def _by_expbfgs(
+    form: forms.Form, problem: Problem, memory: int, default: bool, label: str | None
+) -> Any:
+    saved = problem.earlier and released.as_expbfgs(problem.earlier.opt_state)
+    layout = Layout.of(problem.x0, saved and saved.scale)
+    saved = saved and saved._replace(anchor=layout.pack(saved.anchor))
+    driver = ExpBFGSDriver(layout.anonymous(), problem.objective.dtype, memory, default)
+    found = form.solve(driver, problem._replace(earlier=saved).in_blocks(layout), label)
+    x = layout.unpack(found.x)
+    state = found.opt_state._replace(anchor=x)
+    return _result(form, problem, found._replace(x=x, last_x=x, opt_state=state))
+
+
+def _by_optax(form: forms.Form, problem: Problem, driver: OptaxDriver, label: str | None) -> Any:
+    return _result(form, problem, form.solve(driver, problem, label))
+
+
+def _result(
+    form: forms.Form, problem: Problem, found: Outcome
 ) -> tuple[Result, derivatives.Trust, jax.Array]:
-    """The result, and whether there may be cause for a warning."""
-    problem = jax.lax.stop_gradient(problem).entered()
-    found, status, nit = jax.lax.stop_gradient(lanes.solve(driver, problem, label))
-    state = found.opt_state
-    if default and isinstance(driver, ExpBFGSDriver):
-        state = released.default_state(state, found.x_norm)
+    """Also returns whether it is a minimum in which some variable has had no part."""
     result = Result(
         x=found.x,
         fun=found.value,
         grad_norm=found.grad_norm,
         aux=None,
-        nit=nit,
-        success=found.success,
-        status=status,
+        nit=found.nit,
+        success=found.verdict.success,
+        status=found.verdict.status,
         tol=found.tol,
-        opt_state=state,
+        opt_state=found.opt_state,
         last_x=found.last_x,
         start_scale=found.start_scale if problem.earlier is None else problem.earlier.start_scale,
     )
-    idle = jnp.array([~jnp.all(block) for block in introspection.effective(state)], bool).any()
-    idle &= introspection.finding(state) == Finding.MINIMUM
-    trust = derivatives.Trust(found.success | found.stationary, status == Status.MAX_STEPS)
-    return result, trust, message.is_suspect(found, idle)
+    return result, derivatives.Trust.of(form.get(found.verdict)), found.idle

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd._numerics import trees
+from optax_expgd._jax.arrays import xp
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
@@ -41,14 +41,14 @@ def alias_moved_modules() -> None:
         sys.modules[f"optax_expgd.{old}"] = importlib.import_module(f"optax_expgd.{new}")
 
 
-def default_state(state: ExpBFGSState, x_norm: jax.Array) -> Any:
+def default_state(state: ExpBFGSState, x_norm: jax.Array, eps: float) -> Any:
     """Adds the state of an `auto_expgd` that sets out from the anchor with a tiny first step."""
-    fresh = auto.first_state(x_norm, trees.resolution(state.anchor))
-    norm = jnp.maximum(state.anchor_norm, jnp.finfo(fresh.radius.dtype).tiny)
+    fresh = auto.first_state(x_norm, eps)
+    norm = xp.maximum(state.anchor_norm, jnp.finfo(fresh.radius.dtype).tiny)
     scalars = fresh._replace(
         last_norm=state.anchor_norm,
         last_value=state.anchor_value,
-        step_size=jnp.minimum(fresh.radius / norm, fresh.step_size),
+        step_size=xp.minimum(fresh.radius / norm, fresh.step_size),
         noise=state.control.rounding,
     )
     return DefaultState._make([*scalars, *state])

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import numpy as np
 import optax
 
 from optax_expgd._optimizers import introspection
+from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import message
 from optax_expgd._solver.message import Status as Status  # Pickles look for it here.
 
@@ -47,5 +49,10 @@ class Result(NamedTuple):
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         state = self.opt_state
         marks = introspection.blamed(state), introspection.effective(state)
-        ending = self.status, introspection.finding(state), self.x, self.fun, self.grad_norm
+        finding = np.asarray(introspection.finding(state))
+        # Other optimizers have no room for a finding. Within `tol`, only a saddle is no success.
+        level = np.asarray(self.grad_norm) <= np.asarray(self.tol)
+        saddle = (finding == Finding.UNTESTED) & (np.asarray(self.status) == Status.STALLED) & level
+        finding = np.where(saddle, Finding.SADDLE, finding)
+        ending = self.status, finding, self.x, self.fun, self.grad_norm
         return message.describe(message.Ending(*ending, *marks))

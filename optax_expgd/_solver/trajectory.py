@@ -130,7 +130,7 @@ def _run(
     first = mesh.vary(mesh.on_mesh((x0, optimizer.value.init(x0))), mesh.varying_axes(x0))
     (x, state), (records, sizes, restarts) = jax.lax.scan(body, first, jnp.arange(num_steps))
     last, _ = evaluate(x)
-    bar.close(num_steps, num_steps, last[2])
+    bar.finish(num_steps, num_steps, last[2])
     iterates, values, norms, auxes = jax.tree.map(
         lambda past, now: jnp.concatenate([past, jnp.asarray(now)[None]]), records, last
     )

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from optax_expgd._jax import xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks
 
@@ -18,7 +18,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def identity(cls, like: Blocks) -> "Dense":
-        return cls(jnp.eye(like[0].size, dtype=like[0].dtype))
+        return cls(xp.eye(like[0].size, dtype=like[0].dtype))
 
     def times(self, vector: Blocks) -> Blocks:
         return (blocks.times(self.matrix, vector[0]),)
@@ -30,16 +30,16 @@ class Dense(NamedTuple):
         bent = self.times(y)
         size = blocks.dot(y, bent)
         # BFGS soon corrects a matrix that is too large, but hardly one that is too small.
-        factor = jnp.where(first, _OVERSTATED * sy / size, jnp.maximum(sy / size, 1))
+        factor = xp.where(first, _OVERSTATED * sy / size, xp.maximum(sy / size, 1))
         along = (1 + factor * size / sy) / 2
         half = xla.once((along * s[0] - factor * bent[0]) / sy)
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
-        return Dense(jnp.where(when & (size > 0) & jnp.isfinite(size), matrix, self.matrix))
+        return Dense(xp.where(when & (size > 0) & xp.isfinite(size), matrix, self.matrix))
 
     def restart(self, when: Any, diagonal: Blocks) -> "Dense":
         """Forgets all, and starts from a diagonal matrix."""
-        fresh = jnp.where(jnp.eye(len(self.matrix), dtype=bool), diagonal[0][None], 0)
-        return Dense(jnp.where(when, fresh, self.matrix))
+        fresh = xp.where(xp.eye(len(self.matrix), dtype=bool), diagonal[0][None], 0)
+        return Dense(xp.where(when, fresh, self.matrix))
 
     def main_diagonal(self) -> Blocks:
         return (jacobian.diagonal(self.matrix),)

@@ -12,9 +12,9 @@ is a minimum, and this module does not ask. At rest it ignores what it is shown.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from optax_expgd._jax import xla
+from optax_expgd._jax.arrays import stop_gradient, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, Precision, each
 from optax_expgd._numerics.box import Box
@@ -64,18 +64,18 @@ class Trial(NamedTuple):
     def of(
         cls, x: Blocks, value: jax.Array, grad: Blocks, box: Box | None, layout: Layout
     ) -> "Trial":
-        norm = blocks.length(jax.lax.stop_gradient(grad if box is None else box.project(x, grad)))
+        norm = blocks.length(stop_gradient(grad if box is None else box.project(x, grad)))
         precision = layout.precision(value.dtype)
-        return cls(x, jax.lax.stop_gradient(value).astype(layout.dtype), grad, norm, precision)
+        return cls(x, stop_gradient(value).astype(layout.dtype), grad, norm, precision)
 
     @property
     def finite(self) -> jax.Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+        return xp.isfinite(self.value) & xp.isfinite(self.grad_norm)
 
 
 def size(x: jax.Array, scale: jax.Array) -> jax.Array:
     """What an error in `x` is relative to. The floor gives a solution of 0 an end."""
-    return jnp.maximum(jnp.abs(x), 1e-4 * jnp.minimum(scale, 1))
+    return xp.maximum(xp.abs(x), 1e-4 * xp.minimum(scale, 1))
 
 
 def accept(d: Descent, when: Any, trial: Trial, box: Box | None) -> Descent:
@@ -87,96 +87,92 @@ def accept(d: Descent, when: Any, trial: Trial, box: Box | None) -> Descent:
 
 def restart(d: Descent, informed: Any) -> Descent:
     """Sets out from the anchor. With no curvature known, the radius alone sets the first step."""
-    extent = blocks.total(lambda a, w: jnp.square(a / w), jax.lax.stop_gradient(d.anchor), d.scale)
+    extent = blocks.total(lambda a, w: xp.square(a / w), stop_gradient(d.anchor), d.scale)
     return d._replace(
-        radius=_FIRST_RADIUS * (1 + jnp.sqrt(extent)),
-        boost=jnp.full_like(d.boost, jnp.where(informed, 1, _HUGE)),
+        radius=_FIRST_RADIUS * (1 + xp.sqrt(extent)),
+        boost=xp.full_like(d.boost, xp.where(informed, 1, _HUGE)),
         least_norm=d.grad_norm,
-        idle=jnp.zeros_like(d.idle),
-        informed=jnp.full_like(d.informed, informed),
+        idle=xp.zeros_like(d.idle),
+        informed=xp.full_like(d.informed, informed),
     )
 
 
 def propose(d: Descent, box: Box | None) -> Blocks:
     """What to subtract from the anchor for the next trial."""
-    direction = d.inverse.times(each(jnp.multiply, d.grad, d.scale))
+    direction = d.inverse.times(each(xp.multiply, d.grad, d.scale))
     if box is not None:
         held = each(lambda g, on: (g == 0) & on, d.grad, box.on(d.anchor))
-        direction = box.project(d.anchor, each(lambda v, h: jnp.where(h, 0, v), direction, held))
-    full = blocks.length(jax.lax.stop_gradient(direction))
-    factor = jnp.where(jnp.isfinite(full), jnp.minimum(d.boost, d.radius / full), 0)
-    return each(lambda v, w: jnp.where(factor > 0, factor * v * w, 0), direction, d.scale)
+        direction = box.project(d.anchor, each(lambda v, h: xp.where(h, 0, v), direction, held))
+    full = blocks.length(stop_gradient(direction))
+    factor = xp.where(xp.isfinite(full), xp.minimum(d.boost, d.radius / full), 0)
+    return each(lambda v, w: xp.where(factor > 0, factor * v * w, 0), direction, d.scale)
 
 
 def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
     """Accepts or undoes the trial, learns from it, and grows or cuts the radius."""
-    d, trial = jax.lax.stop_gradient((before, shown))
+    d, trial = stop_gradient((before, shown))
     norm, finite, precision = trial.grad_norm, trial.finite, trial.precision
-    s, y = each(jnp.subtract, trial.x, d.anchor), each(jnp.subtract, trial.grad, d.grad)
+    s, y = each(xp.subtract, trial.x, d.anchor), each(xp.subtract, trial.grad, d.grad)
     if box is not None:
         # A variable that stayed on its bound says nothing of the curvature among the others.
-        y = each(lambda y, s, on: jnp.where((s == 0) & on, 0, y), y, s, box.on(trial.x))
+        y = each(lambda y, s, on: xp.where((s == 0) & on, 0, y), y, s, box.on(trial.x))
         landed = ~blocks.every(lambda s, on: (s == 0) | ~on, s, box.on(trial.x))
         before = before._replace(inside=d.inside | d.moving & landed & ~finite)
 
     def products(s: jax.Array, y: jax.Array, g: jax.Array, a: jax.Array, w: jax.Array) -> Any:
-        return g * s, s * y, jnp.square(s / w), jnp.square(s / size(a, w))
+        return g * s, s * y, xp.square(s / w), xp.square(s / size(a, w))
 
     # The slope is gs at the anchor, and gs + sy at the trial.
     gs, sy, square, relative = blocks.totals(products, s, y, d.grad, d.anchor, d.scale)
-    s, y = each(jnp.divide, s, d.scale), each(jnp.multiply, y, d.scale)
-    change, length, count = trial.value - d.value, jnp.sqrt(square), blocks.real_size(s)
+    s, y = each(xp.divide, s, d.scale), each(xp.multiply, y, d.scale)
+    change, length, count = trial.value - d.value, xp.sqrt(square), blocks.real_size(s)
     short = relative <= precision.coarse * count  # Within half the digits.
 
     # Over a small step the change lies between those that the two slopes predict, but for noise.
-    excess = jnp.abs(change - gs - sy / 2) - jnp.abs(sy)
-    plausible = excess <= 0.01 * jnp.abs(d.value) + 100 * precision.value * d.decrease
+    excess = xp.abs(change - gs - sy / 2) - xp.abs(sy)
+    plausible = excess <= 0.01 * xp.abs(d.value) + 100 * precision.value * d.decrease
     small = relative <= max(precision.coarse, 1e-6) * count
-    noise = jnp.maximum(
+    noise = xp.maximum(
         0.9 * d.noise,
-        jnp.where(small & plausible & (excess > 0.5 * jnp.abs(gs)), excess, 0),
+        xp.where(small & plausible & (excess > 0.5 * xp.abs(gs)), excess, 0),
     )
-    error = 4 * jnp.maximum(precision.value * jnp.abs(d.value), noise)
+    error = 4 * xp.maximum(precision.value * xp.abs(d.value), noise)
     level = change <= error
     good = d.moving & finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (sy <= -2 * gs))
     good, level, error, gs, sy, short = xla.once((good, level, error, gs, sy, short))
     steep = good & (sy < -0.05 * gs)
     # A step up a wall says nothing of the curvature at the anchor.
-    learn = d.moving & finite & (sy > 0) & (good | (jnp.abs(change - gs - sy / 2) <= 0.25 * sy))
+    learn = d.moving & finite & (sy > 0) & (good | (xp.abs(change - gs - sy / 2) <= 0.25 * sy))
 
-    parabola = jnp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
-    cut = jnp.where(learn, 0.5, jnp.where(finite & (gs < 0) & (change > gs), parabola, 0.25))
-    radius = jnp.where(
-        good, jnp.maximum(d.radius, _GROWTH * length), cut * jnp.fmin(length, d.radius)
-    )
-    boost = jnp.where(
-        steep, jnp.minimum(d.boost, _HUGE) * _GROWTH, jnp.where(d.informed, 1, d.boost)
-    )
-    decrease = d.decrease - jnp.where(good, jnp.where(change < -error, change, gs + sy / 2), 0)
+    parabola = xp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
+    cut = xp.where(learn, 0.5, xp.where(finite & (gs < 0) & (change > gs), parabola, 0.25))
+    radius = xp.where(good, xp.maximum(d.radius, _GROWTH * length), cut * xp.fmin(length, d.radius))
+    boost = xp.where(steep, xp.minimum(d.boost, _HUGE) * _GROWTH, xp.where(d.informed, 1, d.boost))
+    decrease = d.decrease - xp.where(good, xp.where(change < -error, change, gs + sy / 2), 0)
     flatter = good & (norm < d.least_norm / 2)
     # Steps that are long or growing, or that shrink from far too long, are still at work.
-    idle = d.idle + jnp.where(good, short & ~steep, level).astype(d.idle.dtype)
-    idle = jnp.where(flatter | good & (change < -error), 0, idle)
+    idle = d.idle + xp.where(good, short & ~steep, level).astype(d.idle.dtype)
+    idle = xp.where(flatter | good & (change < -error), 0, idle)
 
     radius, decrease, idle = xla.once((radius, decrease, idle))
     digits = max(precision.fine, _DIGITS)
     # An offset can hide every change of the value, but not the decrease that the slopes show.
-    worth = jnp.where(d.polishing, digits**2, 10 * precision.value) * jnp.minimum(
-        jnp.abs(d.value), decrease
+    worth = xp.where(d.polishing, digits**2, 10 * precision.value) * xp.minimum(
+        xp.abs(d.value), decrease
     )
-    rest = ~steep & (level & (jnp.abs(gs) <= worth) | ~(relative > digits**2 * count / 4))
+    rest = ~steep & (level & (xp.abs(gs) <= worth) | ~(relative > digits**2 * count / 4))
     rest |= (idle >= _PATIENCE + d.steps // 5) | (radius > _HUGE) | good & (norm == 0)
 
     def update(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(d.moving, new, old)
+        return xp.where(d.moving, new, old)
 
     return accept(before, good, shown, box)._replace(
         inverse=d.inverse.learn(learn, s, y, sy, ~d.informed),
         radius=update(radius, d.radius),
-        boost=update(jnp.where(learn & ~d.informed, 1, boost), d.boost),
+        boost=update(xp.where(learn & ~d.informed, 1, boost), d.boost),
         noise=update(noise, d.noise),
         decrease=decrease,
-        least_norm=jnp.where(flatter, norm, d.least_norm),
+        least_norm=xp.where(flatter, norm, d.least_norm),
         steps=d.steps + d.moving.astype(d.steps.dtype),
         idle=update(idle, d.idle),
         informed=d.informed | learn,

@@ -11,11 +11,11 @@ this one.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Precision, each, every
 from optax_expgd._numerics.box import Box
@@ -36,6 +36,12 @@ class Finding(enum.IntEnum):
     NO_EFFECT = 8  # No variable changes the value.
     IMPRECISE = 9  # Rounding hides the minimum.
     DROWNED = 10  # The cost of an outlier does.
+    SADDLE = 11  # The gradient vanishes, but the curvature is negative in some direction.
+    SINGULAR = 12  # A minimum, but in some direction rounding hides any curvature.
+
+
+def is_minimum(finding: Any) -> jax.Array:
+    return (finding == Finding.MINIMUM) | (finding == Finding.SINGULAR)
 
 
 class Test(NamedTuple):
@@ -52,31 +58,31 @@ class Test(NamedTuple):
 
 def propose(d: Descent, test: Test, box: Box | None) -> Blocks:
     """What to subtract from the anchor. With no gradient, downhill is off a bound or towards 0."""
-    sign = each(lambda g, a: jnp.copysign(1, jnp.where(g == 0, a, g)), d.grad, d.anchor)
+    sign = each(lambda g, a: xp.copysign(1, xp.where(g == 0, a, g)), d.grad, d.anchor)
     if box is not None:
-        sign = each(lambda s, held: jnp.where(held, -s, s), sign, box.holds(d.anchor, sign))
-    return each(lambda p, s: jnp.where(test.nudging, p * s, 0), test.nudge, sign)
+        sign = each(lambda s, held: xp.where(held, -s, s), sign, box.holds(d.anchor, sign))
+    return each(lambda p, s: xp.where(test.nudging, p * s, 0), test.nudge, sign)
 
 
 def visible(d: Descent, precision: Precision) -> jax.Array:
     """A change in half the digits of the value."""
-    return precision.value**0.5 * jnp.abs(d.value) + 4 * d.noise
+    return precision.value**0.5 * xp.abs(d.value) + 4 * d.noise
 
 
 def sizes(d: Descent) -> Blocks:
     """Those of the variables. For one near 0 its start stands in, unless that was large."""
-    return each(lambda a, w: jnp.maximum(jnp.abs(a), jnp.minimum(w, 1)), d.anchor, d.scale)
+    return each(lambda a, w: xp.maximum(xp.abs(a), xp.minimum(w, 1)), d.anchor, d.scale)
 
 
 def spacing(d: Descent, precision: Precision) -> Blocks:
     """The step for a difference: between the rounding of a variable and the width of its basin."""
-    eps, height = precision.coarse, jnp.maximum(jnp.abs(d.value), d.decrease)
+    eps, height = precision.coarse, xp.maximum(xp.abs(d.value), d.decrease)
 
     def step(a: jax.Array, w: jax.Array, size: jax.Array, inverse: jax.Array) -> jax.Array:
-        width = w * jnp.sqrt(height * inverse)
-        width = jnp.where(width > 0, jnp.minimum(width, size), size)
-        size = jnp.maximum(descent.size(a, w), width)
-        fraction = min(_MARGIN * eps**0.5, 0.1) * jnp.sqrt(jnp.maximum(width / size, _MARGIN * eps))
+        width = w * xp.sqrt(height * inverse)
+        width = xp.where(width > 0, xp.minimum(width, size), size)
+        size = xp.maximum(descent.size(a, w), width)
+        fraction = min(_MARGIN * eps**0.5, 0.1) * xp.sqrt(xp.maximum(width / size, _MARGIN * eps))
         return fraction * size
 
     return each(step, d.anchor, d.scale, sizes(d), d.inverse.main_diagonal())
@@ -95,38 +101,38 @@ def rested(d: Descent, test: Test, trial: Trial, examined: bool) -> tuple[Descen
     """Ends the run, or plans the nudge. An examination that has found a minimum makes none."""
     last, had_effect = is_last_rest(d, test), _effects(test, trial)
     slope, response = blocks.totals(
-        lambda g, y, w: (jnp.abs(g * w), y * w), d.grad, test.nudge, d.scale
+        lambda g, y, w: (xp.abs(g * w), y * w), d.grad, test.nudge, d.scale
     )
     # A stiff variable can drown the slope of another in those sums. Where an examination has
     # failed, the curvature has overflowed, and no change of the gradient excuses a slope.
-    slight = trial.precision.value**0.5 * (jnp.abs(d.value) + d.decrease)
+    slight = trial.precision.value**0.5 * (xp.abs(d.value) + d.decrease)
     level = every(
         lambda g, y, w: (abs(g * w) <= slight) | (abs(g) <= y) & (not examined),
         *(d.grad, test.nudge, sizes(d)),
     )
-    own = jnp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.ROUGH)
-    finding = jnp.where(last | examined, test.finding, Finding.UNTESTED)
-    finding = jnp.where(last & (finding == Finding.UNTESTED), own, finding)
-    inert = every(jnp.logical_not, had_effect) & (d.value != 0) & (blocks.real_size(d.grad) > 0)
-    finding = jnp.where(last & inert, Finding.NO_EFFECT, finding)
+    own = xp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.ROUGH)
+    finding = xp.where(last | examined, test.finding, Finding.UNTESTED)
+    finding = xp.where(last & (finding == Finding.UNTESTED), own, finding)
+    inert = every(xp.logical_not, had_effect) & (d.value != 0) & (blocks.real_size(d.grad) > 0)
+    finding = xp.where(last & inert, Finding.NO_EFFECT, finding)
     # The descent cannot follow a slope that overflows, and nudges would creep down it for ever.
-    last |= (overflowed := ~jnp.isfinite(slope) & (d.value < 0))
-    finding = jnp.where(overflowed, Finding.RAN_OFF, finding).astype(test.finding.dtype)
+    last |= (overflowed := ~xp.isfinite(slope) & (d.value < 0))
+    finding = xp.where(overflowed, Finding.RAN_OFF, finding).astype(test.finding.dtype)
 
     # What a move within half the digits does to the value is no reason to go on.
     near, inverse = spacing(d, trial.precision), d.inverse.main_diagonal()
     harm = blocks.total(
-        lambda p, w, h: jnp.where(h > 0, jnp.square(p / w) / h, 0), near, d.scale, inverse
+        lambda p, w, h: xp.where(h > 0, xp.square(p / w) / h, 0), near, d.scale, inverse
     )
     # A variable that has shown no effect needs a long way to show any.
     nudge = each(
-        lambda had, p, size, uneven: uneven * jnp.where(had, p, size) / _MARGIN,
+        lambda had, p, size, uneven: uneven * xp.where(had, p, size) / _MARGIN,
         *(had_effect, near, sizes(d), blocks.uneven(near)),
     )
     nudging = ~last & (finding != Finding.MINIMUM)
     d = descent.restart(d, d.informed)._replace(polishing=last | True, moving=~last & ~nudging)
     threshold = d.value - visible(d, trial.precision) - harm
-    solved = last & (finding == Finding.MINIMUM)
+    solved = last & is_minimum(finding)
     return d, Test(
         trees.where(last, test.nudge, nudge), had_effect, nudging, finding, threshold, solved, last
     )
@@ -136,7 +142,7 @@ def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
     """Takes in a nudge. It is tried again without idle variables, or shorter if it did harm."""
     had_effect = _effects(test, trial)
     harmless = trial.finite & (trial.value - d.value <= d.value - test.threshold)
-    idle = each(jnp.logical_not, had_effect)
+    idle = each(xp.logical_not, had_effect)
     if box is not None:  # A variable that presses back against its bound should stay on it.
         idle = each(
             lambda i, held, g: i | held & (g != 0),
@@ -145,29 +151,29 @@ def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Desce
             trial.grad,
         )
     unused = each(lambda p, idle: (p > 0) & idle, test.nudge, idle)
-    done = harmless & every(jnp.logical_not, unused) | every(jnp.equal, trial.x, d.anchor)
-    factor = jnp.where(harmless, 1, 1 / _MARGIN)
-    shorter = each(lambda p, unused: jnp.where(unused, 0, factor * p), test.nudge, unused)
-    response = each(lambda h, g: jnp.where(harmless, jnp.abs(h - g), 0), trial.grad, d.grad)
+    done = harmless & every(xp.logical_not, unused) | every(xp.equal, trial.x, d.anchor)
+    factor = xp.where(harmless, 1, 1 / _MARGIN)
+    shorter = each(lambda p, unused: xp.where(unused, 0, factor * p), test.nudge, unused)
+    response = each(lambda h, g: xp.where(harmless, xp.abs(h - g), 0), trial.grad, d.grad)
 
     def rescale(
         w: jax.Array, g: jax.Array, y: jax.Array, size: jax.Array, h: jax.Array
     ) -> jax.Array:
         # A slope that the nudge has not disturbed belongs to a variable whose start was too small.
-        frozen = done & harmless & (test.finding == Finding.UNTESTED) & (_MARGIN * y < jnp.abs(g))
-        wanted = jnp.sqrt(jnp.maximum(size, 1)) * jax.lax.rsqrt(jnp.abs(g) * h)
-        return jnp.where(frozen & (wanted > w), jnp.minimum(wanted, jnp.maximum(size, 1)), w)
+        frozen = done & harmless & (test.finding == Finding.UNTESTED) & (_MARGIN * y < xp.abs(g))
+        wanted = xp.sqrt(xp.maximum(size, 1)) * blocks.rsqrt(xp.abs(g) * h)
+        return xp.where(frozen & (wanted > w), xp.minimum(wanted, xp.maximum(size, 1)), w)
 
     scale = each(rescale, d.scale, d.grad, response, sizes(d), d.inverse.main_diagonal())
-    wall = jnp.where(trial.value == -jnp.inf, Finding.RAN_OFF, Finding.UNDEFINED)
+    wall = xp.where(trial.value == -xp.inf, Finding.RAN_OFF, Finding.UNDEFINED)
     walled = ~trial.finite & every(lambda p, had: had | (p == 0), test.nudge, test.had_effect)
     # The way back down is no gain, but it gives a scale to a run that has had no other.
-    rise = jnp.where(done & harmless & (d.decrease > 0), jnp.maximum(trial.value - d.value, 0), 0)
+    rise = xp.where(done & harmless & (d.decrease > 0), xp.maximum(trial.value - d.value, 0), 0)
     d = descent.accept(d, done & harmless, trial, box)
     d = d._replace(scale=scale, moving=done, decrease=d.decrease - rise)
     return d, test._replace(
-        nudge=each(lambda y, p: jnp.where(done, y, p), response, shorter),
+        nudge=each(lambda y, p: xp.where(done, y, p), response, shorter),
         had_effect=had_effect,
         nudging=~done,
-        finding=jnp.where(walled, wall, test.finding).astype(test.finding.dtype),
+        finding=xp.where(walled, wall, test.finding).astype(test.finding.dtype),
     )

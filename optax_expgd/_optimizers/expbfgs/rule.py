@@ -4,8 +4,8 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from optax_expgd._jax.arrays import stop_gradient, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, each, every
 from optax_expgd._numerics.box import Box
@@ -27,15 +27,13 @@ def propose(d: Descent, at_rest: Blocks, box: Box | None, layout: Layout) -> Blo
 
 def propose_at_rest(run: Run, box: Box | None, layout: Layout) -> Blocks:
     """The nudged point, or the anchor."""
-    step = nudge.propose(jax.lax.stop_gradient(run.descent), run.test, box)
-    return _land(run.descent, each(lambda s: jnp.where(run.started, s, 0), step), box, layout)
+    step = nudge.propose(stop_gradient(run.descent), run.test, box)
+    return _land(run.descent, each(lambda s: xp.where(run.started, s, 0), step), box, layout)
 
 
 def _land(d: Descent, step: Blocks, box: Box | None, layout: Layout) -> Blocks:
-    far = layout.far()
-    x = each(
-        lambda a, s: jnp.clip(a - s, jnp.minimum(a, -far), jnp.maximum(a, far)), d.anchor, step
-    )
+    far = layout.far
+    x = each(lambda a, s: xp.clip(a - s, xp.minimum(a, -far), xp.maximum(a, far)), d.anchor, step)
     if box is not None:
         x = trees.where(d.inside, box.interior(d.anchor), box).clip(x)
     return layout.round(x)
@@ -46,34 +44,35 @@ def is_resting(run: Run) -> jax.Array:
     return run.started & ~run.descent.moving & ~run.test.nudging & ~run.test.finished
 
 
-def review(run: Run, trial: Trial, box: Box | None, examined: bool = False) -> Run:
-    """Takes in a trial that the descent has ignored, or at which it has come to rest.
-
-    If the caller has `examined` such a point, its finding is in `run.test`.
-    """
+def review(run: Run, trial: Trial, box: Box | None) -> Run:
+    """Takes in a trial that the descent has ignored, or at which it has come to rest."""
     d, test, started = run
     fresh = ~started & trial.finite
-    moving = jnp.where(started, d.moving, trial.finite & ~test.nudging & ~test.finished)
+    moving = xp.where(started, d.moving, sets_out(test, trial))
     # The history stays out of the branches, which would copy it.
     light, restore = d.inverse.without_history()
 
     def constant(stage: Any, *more: Any) -> Any:
-        return lambda *inputs: stage(*jax.lax.stop_gradient((*inputs, *more)))
+        return lambda *inputs: stage(*stop_gradient((*inputs, *more)))
 
     stages: list[Any] = [
         lambda d, test, _: (d, test),
-        functools.partial(_start_or_resume, box=box),
+        functools.partial(start_or_resume, box=box),
         constant(nudge.nudged, box),
-        constant(functools.partial(nudge.rested, examined=examined)),
+        constant(functools.partial(nudge.rested, examined=False)),
     ]
-    stage = jnp.where(is_resting(run), 3, jnp.where(started & test.nudging, 2, fresh))
+    stage = xp.where(is_resting(run), 3, xp.where(started & test.nudging, 2, fresh))
     d, test = jax.lax.switch(stage, stages, d._replace(inverse=light, moving=moving), test, trial)
     return Run(d._replace(inverse=restore(d.inverse)), test, started | trial.finite)
 
 
-def _start_or_resume(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
+def sets_out(test: Test, trial: Trial) -> jax.Array:
+    """Whether the descent goes on at once from the first point of a resumed run."""
+    return trial.finite & ~test.nudging & ~test.finished
+
+
+def start_or_resume(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
     """A resumed run goes on if it meets what it left. If not, the objective has changed."""
-    # Outside this branch, jax 0.10 could sum over processes here while it examines a point.
     grad = trial.grad if box is None else box.project(trial.x, trial.grad)
     same = every(lambda x, a, h, g: (x == a) & (h == g), trial.x, d.anchor, grad, d.grad)
     return trees.where(same & (trial.value == d.value), (d, test), _start(d, test, trial, box))
@@ -82,14 +81,14 @@ def _start_or_resume(d: Descent, test: Test, trial: Trial, box: Box | None) -> t
 def _start(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
     d = descent.restart(descent.accept(d, True, trial, box), informed=False)
     # This gives the first direction a length of about 1, in any units of the value.
-    unit = 1 / blocks.total(lambda g, w: jnp.abs(g * w), jax.lax.stop_gradient(d.grad), d.scale)
-    diagonal = each(lambda w: jnp.full_like(w, jnp.where(jnp.isfinite(unit), unit, 1)), d.scale)
-    no, zero = jnp.zeros_like(d.moving), jnp.zeros_like(d.noise)
+    unit = 1 / blocks.total(lambda g, w: xp.abs(g * w), stop_gradient(d.grad), d.scale)
+    diagonal = each(lambda w: xp.full_like(w, xp.where(xp.isfinite(unit), unit, 1)), d.scale)
+    no, zero = xp.zeros_like(d.moving), xp.zeros_like(d.noise)
     d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, moving=~no)
     return d._replace(inverse=d.inverse.restart(True, diagonal)), test._replace(
         had_effect=each(lambda g: g != 0, trial.grad),
         nudging=no,
-        finding=jnp.full_like(test.finding, Finding.UNTESTED),
+        finding=xp.full_like(test.finding, Finding.UNTESTED),
         solved=no,
         finished=no,
     )

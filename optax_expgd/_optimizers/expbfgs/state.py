@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._jax import mesh, xla
+from optax_expgd._jax import arrays, mesh, xla
+from optax_expgd._jax.arrays import stop_gradient, xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
@@ -68,43 +69,42 @@ class ExpBFGSState(NamedTuple):
     control: Control
 
 
-@jax.jit
+@arrays.jit
 def _first_scale(x: Blocks) -> Blocks:
     """The start is the only clue to the units, but some of its entries are small by chance.
 
     So their sizes are believed only as far as they differ more than random numbers would.
     """
-    sizes = each(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), x)
-    count = jnp.maximum(total(jnp.sign, sizes), 1)
-    logs = xla.once(each(lambda a: jnp.log(jnp.where(a > 0, a, 1)), sizes))
-    mean = total(jnp.positive, logs) / count
-    logs = each(lambda a, log: jnp.where(a > 0, log - mean, 0), sizes, logs)
-    belief = jnp.maximum(0, 1 - (_CHANCE * count / jnp.maximum(blocks.dot(logs, logs), 1)) ** 2)
-    scale = each(lambda a, log: jnp.maximum(a / _SPREAD, jnp.exp(mean + belief * log)), sizes, logs)
+    sizes = each(lambda a: xp.where(xp.isfinite(a), xp.abs(a), 0), x)
+    count = xp.maximum(total(xp.sign, sizes), 1)
+    logs = xla.once(each(lambda a: xp.log(xp.where(a > 0, a, 1)), sizes))
+    mean = total(xp.positive, logs) / count
+    logs = each(lambda a, log: xp.where(a > 0, log - mean, 0), sizes, logs)
+    belief = xp.maximum(0, 1 - (_CHANCE * count / xp.maximum(blocks.dot(logs, logs), 1)) ** 2)
+    scale = each(lambda a, log: xp.maximum(a / _SPREAD, xp.exp(mean + belief * log)), sizes, logs)
     # Among many variables a 0 is like the others. Among few, each has a meaning of its own.
     few = blocks.real_size(x) <= _SPREAD
-    return each(lambda a, w: jnp.where(few & (a == 0), 1, w), sizes, scale)
+    return each(lambda a, w: xp.where(few & (a == 0), 1, w), sizes, scale)
 
 
 def start(x: Blocks, memory: int) -> ExpBFGSState:
     """The first state, with its anchor in blocks."""
     dtype, dense = x[0].dtype, blocks.real_size(x) <= blocks.FLAT
-    zero, big = jnp.zeros((), dtype), jnp.full((), jnp.finfo(dtype).max, dtype)
-    count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    zero, big = xp.zeros((), dtype), xp.full((), jnp.finfo(dtype).max, dtype)
+    count, no = xp.zeros((), xp.int32), xp.zeros((), bool)
+    numbers = [zero] * 6 + [count] * 3 + [xp.int32(Finding.UNTESTED)]
     state = ExpBFGSState(
         anchor=x,
         anchor_value=big,
         anchor_norm=big,
         solved=no,
         finished=no,
-        anchor_grad=each(jnp.zeros_like, x),
-        scale=_first_scale(jax.lax.stop_gradient(x)),
-        mattered=each(lambda a: jnp.zeros_like(a, bool), x),
-        distance=each(jnp.zeros_like, x),
+        anchor_grad=each(xp.zeros_like, x),
+        scale=_first_scale(stop_gradient(x)),
+        mattered=each(lambda a: xp.zeros_like(a, bool), x),
+        distance=each(xp.zeros_like, x),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        control=Control(*[zero] * 6, *[count] * 4, *[no] * 6)._replace(
-            grade=count + Finding.UNTESTED
-        ),
+        control=Control(*numbers, *[no] * 6),
     )
     return mesh.vary(mesh.on_mesh(state), mesh.varying_axes(x))
 
@@ -119,7 +119,7 @@ def to_run(state: ExpBFGSState) -> Run:
     nudging, testing = current & (c.probes < 0), graded & (c.probes != 0)
     inverse = state.inverse
     if isinstance(inverse, Dense):
-        inverse = inverse.restart(spoiled, each(jnp.ones_like, state.scale))
+        inverse = inverse.restart(spoiled, each(xp.ones_like, state.scale))
     descent = Descent(
         anchor=state.anchor,
         value=state.anchor_value,
@@ -140,8 +140,8 @@ def to_run(state: ExpBFGSState) -> Run:
         polishing=c.vouched & current,
         moving=c.trying & ~testing & ~state.finished,
     )
-    former = jnp.where(state.finished & ~state.solved, Finding.ROUGH, Finding.UNTESTED)
-    finding = jnp.where(current | graded & state.finished, c.grade, former)
+    former = xp.where(state.finished & ~state.solved, Finding.ROUGH, Finding.UNTESTED)
+    finding = xp.where(current | graded & state.finished, c.grade, former)
     test = Test(
         state.distance, state.mattered, nudging, finding, c.lowest, state.solved, state.finished
     )
@@ -153,7 +153,7 @@ def from_run(run: Run) -> ExpBFGSState:
     control = Control(
         *(d.radius, d.boost, d.noise, d.decrease, test.threshold, d.least_norm),
         *(d.steps, d.idle, -test.nudging.astype(d.steps.dtype), test.finding),
-        *(started, d.informed, jnp.ones_like(started), d.inside, d.polishing, d.rejected),
+        *(started, d.informed, xp.ones_like(started), d.inside, d.polishing, d.rejected),
     )
     public = d.anchor, d.value, d.grad_norm, test.solved, test.finished
     return ExpBFGSState(*public, d.grad, d.scale, test.had_effect, test.nudge, d.inverse, control)
@@ -161,5 +161,5 @@ def from_run(run: Run) -> ExpBFGSState:
 
 def rewind(state: ExpBFGSState) -> ExpBFGSState:
     """The state for parameters that go back to the anchor. It proposes the same trial again."""
-    no = jnp.zeros_like(state.control.trying)
+    no = xp.zeros_like(state.control.trying)
     return state._replace(control=state.control._replace(trying=no))

@@ -1,33 +1,38 @@
-"""Drives `expbfgs` on blocks, and examines each point where its descent comes to rest.
+"""Drives `expbfgs` on blocks, and decides on each point where its descent comes to rest.
 
-The descent then goes on with the curvature that was found. At a regular minimum that only polishes
-the answer. Any other point is nudged first, and examined again once nothing more is gained.
+Outside a trace, for up to 64 variables, the certificate in `probes.py` accepts an ordinary minimum
+from gradients alone, so that nothing more need be compiled. Any other point is examined, by
+products with the Hessian. The descent then goes on with the curvature that was found. At a regular
+minimum that only polishes the answer. Any other point is nudged first, and examined again once
+nothing more is gained.
 """
 
 import dataclasses
 import functools
-import operator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._jax import mesh, xla
-from optax_expgd._numerics import blocks, box, trees
-from optax_expgd._numerics.blocks import Blocks, Layout, each
-from optax_expgd._numerics.box import Box
+from optax_expgd._jax import arrays, xla
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, trees
+from optax_expgd._numerics.blocks import Blocks, Layout, Precision, each
+from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs import descent, nudge, rule
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._optimizers.expbfgs.state import from_run, rewind, start, to_run
-from optax_expgd._solver import released
-from optax_expgd._solver.message import Status
-from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
-from optax_expgd._solver.solution import examination, quadratic_model
+from optax_expgd._solver import released, verdict
+from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
+from optax_expgd._solver.solution import examination, probes, quadratic_model
 from optax_expgd._solver.solution.examination import Examination, History
 
+# The stages after a step, in their order.
+_START, _NUDGED, _CERTIFY, _EXAMINE, _RESTED, _AIM = range(1, 7)
 _FAR = 1e17  # Its square is still in range.
 _MEMORY = 10
 _ALLOWANCE = 2**28  # About the most numbers that the default holds beyond `auto_expgd`.
@@ -36,190 +41,252 @@ _OVERHEAD = 12  # Of those, for each variable, not history. Saved states fix bot
 
 def default_memory(x: chex.ArrayTree) -> int:
     """How many steps fit into the allowance; perhaps none."""
-    return min(_MEMORY, (_ALLOWANCE // max(blocks.real_size(x), 1) - _OVERHEAD) // 2)
+    return _memory(blocks.real_size(x))
+
+
+def _memory(size: int) -> int:
+    return min(_MEMORY, (_ALLOWANCE // max(size, 1) - _OVERHEAD) // 2)
 
 
 class _State(NamedTuple):
+    x: Blocks  # The point of the last step. After `_AIM`, the next one if the descent is at rest.
+    stage: jax.Array
     run: rule.Run
-    trial: Trial  # The last one. After a review, its `x` is the next point of the test.
-    box: Box | None
+    evaluated: Trial  # What that step has found, without its `x`.
     first: tuple[jax.Array, jax.Array]  # The value and the gradient norm at the start.
-    evaluated: jax.Array
-    paused: jax.Array
+    has_begun: jax.Array
+
+    @property
+    def trial(self) -> Trial:
+        return self.evaluated._replace(x=self.x)
+
+    def then(self, stage: Any, d: Descent, test: nudge.Test) -> "_State":
+        return self._replace(stage=xp.int32(stage), run=rule.Run(d, test, self.run.started))
+
+
+def _gradient(problem: Problem, x: Blocks) -> tuple[jax.Array, Blocks]:
+    (value, _), grad = problem.objective.evaluate(problem.point(x))
+    return value, problem.layout.pack(grad)
+
+
+def _is_rough(finding: jax.Array) -> jax.Array:
+    """The descent leaves a true saddle, so one where it rests is no more than a rough spot."""
+    return (finding == Finding.ROUGH) | (finding == Finding.SADDLE)
 
 
 def _informed(d: Descent, found: Examination) -> Descent:
     """With the examination's curvature in place of what the descent had learned."""
-    height = jnp.maximum(jnp.abs(d.value), d.decrease)
+    height = xp.maximum(xp.abs(d.value), d.decrease)
 
     def rescale(a: jax.Array, size: jax.Array, s: jax.Array, error: jax.Array) -> jax.Array:
         # A step with something to gain shows the units of a variable better than its start did.
-        shown = jnp.maximum(jnp.maximum(abs(a), abs(s)), jnp.minimum(size, error * height**0.5))
-        telling = (found.finding == Finding.ROUGH) & (error > 0) & (shown > 0)
-        return jnp.where(telling, shown, jnp.clip(abs(s), size, jnp.maximum(size, 1)))
+        shown = xp.maximum(xp.maximum(abs(a), abs(s)), xp.minimum(size, error * height**0.5))
+        telling = _is_rough(found.finding) & (error > 0) & (shown > 0)
+        return xp.where(telling, shown, xp.clip(abs(s), size, xp.maximum(size, 1)))
 
     scale = each(rescale, d.anchor, nudge.sizes(d), found.step, found.error)
 
     def root(error: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:
-        slope = jnp.where(g != 0, jnp.abs(g * w), jnp.where(height > 0, height, 1))
-        return jnp.minimum(jnp.where(error > 0, error / w, jax.lax.rsqrt(slope)), _FAR)
+        slope = xp.where(g != 0, xp.abs(g * w), xp.where(height > 0, height, 1))
+        return xp.minimum(xp.where(error > 0, error / w, blocks.rsqrt(slope)), _FAR)
 
     roots = each(root, found.error, d.grad, scale)
-    inverse = d.inverse.restart(True, each(jnp.square, roots))
+    inverse = d.inverse.restart(True, each(xp.square, roots))
     if isinstance(inverse, Dense):
         known = found.error[0] > 0
         matrix = found.metric * roots[0][:, None] * roots[0][None]
-        inverse = Dense(jnp.where(known[:, None] & known[None], matrix, inverse.matrix))
-    return d._replace(scale=scale, inverse=inverse, informed=jnp.ones_like(d.informed))
+        inverse = Dense(xp.where(known[:, None] & known[None], matrix, inverse.matrix))
+    return d._replace(scale=scale, inverse=inverse, informed=xp.ones_like(d.informed))
 
 
-def _examine(problem: Problem, state: _State, d: Descent, test: nudge.Test) -> Examination:
-    layout, limits = Layout.of(problem.x0, state.trial.x), state.box
-    sizes, spacing = nudge.sizes(d), nudge.spacing(d, state.trial.precision)
-    model = quadratic_model.of(problem.objective, layout, d.anchor, limits, sizes, spacing)
+def _to_examine(problem: Problem, state: _State) -> Any:
+    d, test, _ = state.run
     # A gradient of 0 may have underflowed, unless the fit is exact or a bound ends a term.
-    on = model.held if limits is None else limits.on(d.anchor)
-    suspect = (d.value != 0) & blocks.every(jnp.logical_not, on)
+    suspect = d.value != 0
+    if problem.box is not None:
+        suspect &= blocks.every(xp.logical_not, problem.box.on(d.anchor))
     had_effect = each(lambda had: had & suspect, test.had_effect)
-    return examination.of_hessian(model, History(d.value, d.decrease, d.scale, d.steps, had_effect))
+    point = d.anchor, problem.box, nudge.sizes(d), nudge.spacing(d, state.evaluated.precision)
+    return point, History(d.value, d.decrease, d.scale, d.steps, had_effect)
+
+
+def _examine(problem: Problem, query: Any) -> Examination:
+    point, history = query
+    model = quadratic_model.of(problem.objective, problem.layout, *point)
+    return examination.of_hessian(model, history)
 
 
 def _noted(test: nudge.Test, found: Examination, last: jax.Array) -> nudge.Test:
     """Before the last rest, a finding counts only if it spares the point a nudge."""
-    finding, untested = found.finding, found.finding == Finding.UNTESTED
+    finding = xp.where(_is_rough(found.finding), Finding.ROUGH, found.finding)
+    untested = finding == Finding.UNTESTED
     # The nudge may have met the edge of the domain.
     walled = (test.finding == Finding.UNDEFINED) | (test.finding == Finding.RAN_OFF)
-    final = jnp.where(walled & (untested | (finding == Finding.ROUGH)), test.finding, finding)
+    final = xp.where(walled & (untested | (finding == Finding.ROUGH)), test.finding, finding)
+    final = xp.where((finding == Finding.MINIMUM) & found.singular, Finding.SINGULAR, final)
     certain = (finding == Finding.MINIMUM) & found.conclusive | untested
     blamed = last & (finding == Finding.IMPRECISE)
     return test._replace(
-        nudge=each(lambda p, b: jnp.where(blamed, b.astype(p.dtype), p), test.nudge, found.blamed),
-        finding=jnp.where(last, final, jnp.where(certain, finding, Finding.ROUGH)),
+        nudge=each(lambda p, b: xp.where(blamed, b.astype(p.dtype), p), test.nudge, found.blamed),
+        finding=xp.where(last, final, xp.where(certain, finding, Finding.ROUGH)),
         had_effect=each(lambda had, error: had | (error > 0), test.had_effect, found.error),
     )
 
 
-def _examined(problem: Problem, state: _State) -> rule.Run:
-    """The run with the finding at its anchor, if it has just come to rest there."""
-    d, test, started = state.run
+def _examined(problem: Problem, state: _State, found: Examination) -> _State:
+    d, test, _ = state.run
     last = nudge.is_last_rest(d, test)
-    # A minimum stands after polishing, unless noise may have led that astray.
-    stands = last & (test.finding == Finding.MINIMUM) & (8 * d.noise <= d.value - test.threshold)
-    wanted = state.paused & rule.is_resting(state.run) & ~stands
-    light, restore = d.inverse.without_history()  # A branch would copy it.
-
-    def examine(d: Descent, test: nudge.Test) -> Any:
-        found = _examine(problem, state, d, test)
-        inform = wanted & ~last & (found.finding != Finding.UNTESTED)
-        inform &= (found.finding != Finding.MINIMUM) | (found.metric is not None)
-        d = trees.where(inform, _informed(d, found), d)
-        test = trees.where(wanted, _noted(test, found, last), test)
-        return mesh.like((d, test, inform, found.step), d.anchor)
-
-    d, test, inform, step = jax.lax.cond(
-        xla.any_lane(wanted),
-        examine,
-        lambda d, test: (d, test, wanted, d.grad),
-        *(d._replace(inverse=light), test),
-    )
-    inverse = restore(d.inverse)
-    if not isinstance(inverse, Dense):  # This pair makes the next step Newton's.
-        s, y = each(jnp.divide, step, d.scale), each(lambda g, w: -g * w, d.grad, d.scale)
+    inform = ~last & (found.finding != Finding.UNTESTED)
+    inform &= (found.finding != Finding.MINIMUM) | (found.metric is not None)
+    d = _lightly(d, lambda d: trees.where(inform, _informed(d, found), d))
+    if not isinstance(d.inverse, Dense):  # This pair makes the next step Newton's.
+        s, y = each(xp.divide, found.step, d.scale), each(lambda g, w: -g * w, d.grad, d.scale)
         sy = blocks.dot(s, y)
-        inverse = inverse.learn(inform & (sy > 0), s, y, sy, inform)
-    return rule.Run(d._replace(inverse=inverse), test, started)
+        d = d._replace(inverse=d.inverse.learn(inform & (sy > 0), s, y, sy, inform))
+    return state.then(_RESTED, d, _noted(test, found, last))
+
+
+def _lightly(d: Descent, change: Callable[[Descent], Descent]) -> Descent:
+    """Keeps the history out of a change, whose choices would copy it."""
+    light, restore = d.inverse.without_history()
+    d = change(d._replace(inverse=light))
+    return d._replace(inverse=restore(d.inverse))
+
+
+def _start(problem: Problem, state: _State, _: None) -> _State:
+    (d, test, _started), trial = state.run, state.trial
+    light, restore = d.inverse.without_history()
+    before = d._replace(inverse=light, moving=rule.sets_out(test, trial)), test
+    d, test = trees.where(trial.finite, rule.start_or_resume(*before, trial, problem.box), before)
+    run = rule.Run(d._replace(inverse=restore(d.inverse)), test, trial.finite)
+    first, yes = (trial.value, trial.grad_norm), xp.ones_like(state.has_begun)
+    return state._replace(stage=xp.int32(_AIM), run=run, first=first, has_begun=yes)
+
+
+def _nudged(problem: Problem, state: _State, _: None) -> _State:
+    return state.then(_AIM, *nudge.nudged(*state.run[:2], state.trial, problem.box))
+
+
+def _rested(problem: Problem, state: _State, _: None) -> _State:
+    return state.then(_AIM, *nudge.rested(*state.run[:2], state.trial, examined=True))
 
 
 @dataclasses.dataclass(frozen=True)
 class ExpBFGSDriver(Driver):
+    layout: Layout  # Anonymous.
+    dtype: Any  # Of the value.
     memory: int
-    kernels: bool = False  # Whether to make each half of a step one CPU kernel.
-    reviews: ClassVar[bool] = True
-    self_contained: bool = True
+    default: bool = False  # Whether the state is to be that of `minimize` with no `optimizer`.
 
-    def begin(self, problem: Problem) -> tuple[_State, int]:
-        saved = None if problem.earlier is None else released.as_expbfgs(problem.earlier.opt_state)
-        layout = Layout.of(problem.x0, None if saved is None else saved.scale)
-        x = xla.once(layout.pack(problem.x0))
-        if saved is None:
-            saved = start(x, self.memory)
-        else:
-            saved = rewind(saved._replace(anchor=layout.pack(saved.anchor)))
-        unknown, no = jnp.full((), jnp.nan, layout.dtype), jnp.zeros((), bool)
-        trial = Trial(
-            x, unknown, saved.anchor_grad, unknown, layout.precision(problem.objective.dtype)
+    @classmethod
+    def of(cls, layout: Layout, dtype: Any) -> "ExpBFGSDriver":
+        return cls(layout.anonymous(), dtype, max(1, _memory(layout.size)))
+
+    @property
+    def _precision(self) -> Precision:
+        return self.layout.precision(self.dtype)
+
+    @functools.cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        return (
+            Stage(self._step, _gradient, self._propose, echoes=True),
+            Stage(_start),
+            Stage(_nudged),
+            Stage(self._certify, _gradient, self._probes, echoes=True, each=True),
+            Stage(_examined, _examine, _to_examine, calls=True),
+            Stage(_rested),
+            Stage(self._aim),
         )
-        limits = box.pack(problem.box, problem.x0, layout)
-        return _State(to_run(saved), trial, limits, (trial.value, trial.value), no, no), -1
+
+    def skips(self) -> tuple[int, ...]:
+        return (_CERTIFY,)
+
+    def suits_numpy(self, problem: Problem) -> bool:
+        return problem.layout.size <= blocks.FLAT
 
     def is_plain(self, problem: Problem) -> bool:
-        if not xla.NEEDS_HINTS or blocks.real_size(problem.x0) > 32:
+        if not xla.NEEDS_HINTS or problem.layout.size > 32:
             return False
-        second = problem.objective.second_derivative(problem.x0)
+        second = problem.objective.second_derivative(problem.point(problem.x0))
         return isinstance(second, Exception) or xla.fits_one_kernel(second.program.jaxpr)
 
-    def fused(self, problem: Problem) -> Driver:
-        return dataclasses.replace(self, kernels=blocks.real_size(problem.x0) <= blocks.FLAT)
+    def fuses(self, problem: Problem) -> bool:
+        return problem.layout.size <= blocks.FLAT
 
-    def step(self, problem: Problem, state: _State) -> _State:
-        layout = Layout.of(problem.x0, state.trial.x)
-        call = xla.one_kernel if self.kernels else operator.call
+    def begin(self, problem: Problem) -> tuple[_State, int]:
+        x = xla.once(problem.x0)
+        saved = start(x, self.memory) if problem.earlier is None else rewind(problem.earlier)
+        unknown, no = xp.full((), xp.nan, self.layout.dtype), xp.zeros((), bool)
+        trial = Trial((), unknown, saved.anchor_grad, unknown, self._precision)
+        return _State(x, xp.int32(STEP), to_run(saved), trial, (unknown, unknown), no), -1
 
-        def observe(
-            before: Descent, x: Blocks, value: jax.Array, grad: Blocks, box: Box | None
-        ) -> Any:
-            trial = Trial.of(x, value, grad, box, layout)
-            return descent.observe(before, trial, box), trial
+    def _propose(self, problem: Problem, state: _State) -> Blocks:
+        """Every trial comes from here, so a resumed run rounds just as an unbroken one."""
+        return rule.propose(state.run.descent, state.x, problem.box, self.layout)
 
-        before = state.run.descent
-        x = xla.once(
-            call(functools.partial(rule.propose, layout=layout), before, state.trial.x, state.box)
+    def _step(self, problem: Problem, state: _State, answer: Any) -> _State:
+        (before, test, started), box = state.run, problem.box
+        x, (value, grad) = answer[0], xla.once(answer[1])
+        trial = Trial.of(x, value, grad, box, self.layout)
+        d = descent.observe(before, trial, box)
+        last = nudge.is_last_rest(d, test)
+        # A minimum stands after polishing, unless noise may have led that astray.
+        stands = (
+            last & (test.finding == Finding.MINIMUM) & (8 * d.noise <= d.value - test.threshold)
         )
-        (value, _), grad = problem.objective.evaluate(layout.unpack(x))
-        value, grad = xla.once((mesh.vary(value, mesh.varying_axes(x)), layout.pack(grad)))
-        after, trial = call(observe, before, x, value, grad, state.box)
-        return state._replace(
-            run=state.run._replace(descent=after), trial=trial, paused=~after.moving
+        stage = verdict.first_that_applies(
+            (d.moving, STEP),
+            (~started, _START),
+            (test.nudging, _NUDGED),
+            (stands, _RESTED),
+            (~last & arrays.is_numpy(), _CERTIFY),
+            otherwise=_EXAMINE,
         )
+        return state.then(stage, d, test)._replace(x=x, evaluated=trial._replace(x=()))
 
-    def paused(self, state: _State) -> jax.Array:
-        return state.paused
+    def _probes(self, problem: Problem, state: _State) -> Blocks:
+        d, eps = state.run.descent, self._precision.coarse
+        return (probes.points(d, problem.sides, self.layout, eps),)
 
-    def review(self, problem: Problem, state: _State) -> _State:
-        layout = Layout.of(problem.x0, state.trial.x)
-        run = rule.review(_examined(problem, state), state.trial, state.box, examined=True)
-        x = rule.propose_at_rest(run, state.box, layout)
-        first = trees.where(
-            state.evaluated, state.first, (state.trial.value, state.trial.grad_norm)
+    def _certify(self, problem: Problem, state: _State, answer: Any) -> _State:
+        (d, test, _), ((points,), (values, (grads,))) = state.run, answer
+        values, eps = values.astype(grads.dtype), self._precision.coarse
+        found = probes.certify(d, problem.sides, points, values, grads, eps)
+        assert isinstance(d.inverse, Dense)
+        inverse = xp.where(found.free[:, None] | found.free[None], found.inverse, d.inverse.matrix)
+        informed = d._replace(inverse=Dense(inverse), informed=xp.ones_like(d.informed))
+        noted = test._replace(
+            finding=xp.full_like(test.finding, Finding.MINIMUM),
+            had_effect=(test.had_effect[0] | found.free,),
         )
-        yes = jnp.ones_like(state.evaluated)
-        reviewed = _State(run, state.trial._replace(x=x), state.box, first, yes, ~yes)
-        return trees.where(state.paused, reviewed, state)
+        stage = xp.where(found.minimum, _RESTED, _EXAMINE)
+        return state.then(stage, *trees.where(found.minimum, (informed, noted), (d, test)))
+
+    def _aim(self, problem: Problem, state: _State, _: None) -> _State:
+        x = rule.propose_at_rest(state.run, problem.box, self.layout)
+        return state._replace(stage=xp.int32(STEP), x=x)
 
     def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
         d, test, started = state.run
-        converged = started & (test.solved if problem.tol is None else d.grad_norm <= problem.tol)
-        ended = started & test.finished
-        walled = ended & (test.finding == Finding.UNDEFINED) & ~converged
-        return Standing(state.evaluated & ~started | walled, converged, ended, d.grad_norm)
+        met = problem.tol is not None and started & (d.grad_norm <= problem.tol)
+        return Standing(state.has_begun & ~started, met, started & test.finished, d.grad_norm)
 
-    def finish(self, problem: Problem, state: _State, status: jax.Array) -> Outcome:
-        d, layout = state.run.descent, Layout.of(problem.x0, state.trial.x)
-        x, success = layout.unpack(d.anchor), status == Status.CONVERGED
-        first_value, first_norm = state.first
-        norm = jnp.where(state.run.started, d.grad_norm, jnp.nan)
-        size = jnp.maximum(1, blocks.length(layout.pack(problem.x0)))
+    def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
+        (d, test, started), (first_value, first_norm) = state.run, state.first
+        # Format 2 had no findings.
+        finding = xp.where(test.solved & ~is_minimum(test.finding), Finding.MINIMUM, test.finding)
+        reached = verdict.reach(stop, xp.where(test.finished, finding, Finding.UNTESTED))
+        norm, saved = xp.where(started, d.grad_norm, xp.nan), rewind(from_run(state.run))
+        if self.default:
+            eps = max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
+            saved = released.default_state(saved, blocks.length(d.anchor), eps)
         return Outcome(
-            x=x,
-            x_norm=blocks.length(d.anchor),
-            value=jnp.where(state.run.started, d.value, first_value).astype(
-                problem.objective.dtype
-            ),
+            x=d.anchor,
+            value=xp.where(started, d.value, first_value).astype(self.dtype),
             grad_norm=norm,
-            success=success,
-            stationary=state.run.test.solved,
-            tol=jnp.where(success, norm, 0) if problem.tol is None else problem.tol,
-            opt_state=rewind(from_run(state.run))._replace(anchor=x),
-            last_x=x,
-            start_scale=first_norm * size,
+            verdict=reached,
+            opt_state=saved._replace(anchor=None),
+            idle=introspection.has_idle(saved) & is_minimum(reached.finding),
+            tol=xp.where(reached.success, norm, 0) if problem.tol is None else problem.tol,
+            start_scale=first_norm * xp.maximum(1, blocks.length(problem.x0)),
         )

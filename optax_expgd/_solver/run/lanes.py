@@ -15,8 +15,8 @@ from optax_expgd._inputs import checkify
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import jaxprs, mesh, tangents, xla
 from optax_expgd._numerics import trees
-from optax_expgd._solver.run.driver import Driver, Problem
-from optax_expgd._solver.run.loop import Loop, Solved
+from optax_expgd._solver.run.driver import Driver, Outcome, Problem
+from optax_expgd._solver.run.loop import Loop
 from optax_expgd._solver.run.progress import Bar
 
 _LARGE = 2**15  # Entries of a shared matrix.
@@ -26,25 +26,23 @@ _STRAGGLERS = 1 / 8
 _Levels = tuple[tuple[int, ...], ...]
 
 
-def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
+def solve(driver: Driver, problem: Problem, label: str | None = None) -> Outcome:
     """Solves in the form that suits the problem. With a label, it shows a progress bar."""
     if label is not None:
         bar = Bar(True, label)
-        loop = Loop(driver, bar)
-        run = loop.advance(problem, loop.begin(problem))
-        solved = loop.finish(problem, run)
-        bar.close(run.steps.clip(0), problem.max_steps, solved.outcome.grad_norm)
-        return solved
+        outcome = Loop(driver, bar).solve(problem)
+        bar.finish(outcome.nit - problem.taken, problem.max_steps, outcome.grad_norm)
+        return outcome
     loop = Loop(driver)
     if not driver.self_contained or not _is_separable(problem):
         return loop.solve(problem)
-    checkify.show(problem.objective, problem.x0)
+    checkify.show(problem.objective, problem.point(problem.x0))
     small = xla.fits_one_kernel(problem.objective.gradient.program.jaxpr)
     small &= driver.is_plain(problem)
-    fused = xla.NEEDS_HINTS and not small and not mesh.is_spread(problem)
-    alone = Closure.trace(Loop(driver.fused(problem)).solve if fused else loop.solve, problem)
+    fused = xla.NEEDS_HINTS and not small and not mesh.is_spread(problem) and driver.fuses(problem)
+    alone = Closure.trace(Loop(driver, fused=True).solve if fused else loop.solve, problem)
 
-    def on_cpu(levels: _Levels, problem: Problem) -> Solved:
+    def on_cpu(levels: _Levels, problem: Problem) -> Outcome:
         if levels and _shares_a_large_matrix(levels, problem):
             runs = _batched(levels, lambda p: loop.advance(p, loop.begin(p), _STRAGGLERS), problem)
             return _in_turn(levels, loop.complete, problem, runs)
@@ -52,7 +50,7 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Solved:
         return xla.one_kernel(in_turn, problem) if small else in_turn(problem)
 
     @trees.mixing_dtypes
-    def elsewhere(levels: _Levels, problem: Problem) -> Solved:
+    def elsewhere(levels: _Levels, problem: Problem) -> Outcome:
         return _batched(levels, loop.solve, problem)
 
     return _choose(on_cpu, elsewhere, (), problem)
@@ -109,7 +107,7 @@ def _shares_a_large_matrix(levels: _Levels, problem: Problem) -> bool:
         return {a.shape for a in factors if a.ndim > 1 and not xla.at_most(a.size, _LARGE)}
 
     def evaluate(problem: Problem) -> Any:
-        points = _batched(levels, lambda lane: lane.x0, problem)
+        points = _batched(levels, lambda lane: lane.point(lane.x0), problem)
         return _batched(levels, lambda lane, x: lane.objective.evaluate(x), problem, points)
 
     # A factor that keeps its shape under `vmap` is shared.

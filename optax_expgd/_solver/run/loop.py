@@ -1,102 +1,101 @@
-"""The loop of `minimize` and `least_squares`: step, review now and then, and judge."""
+"""The loop under a trace: the stages of a method, joined by `lax.while_loop`."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._inputs import checkify
 from optax_expgd._jax import mesh, xla
-from optax_expgd._solver.message import Status
-from optax_expgd._solver.run.driver import Driver, Outcome, Problem
+from optax_expgd._numerics import trees
+from optax_expgd._solver.run import pieces
+from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem
+from optax_expgd._solver.run.pieces import DONE, Run
 from optax_expgd._solver.run.progress import Bar
-
-RUNNING = -1
-
-
-class Run(NamedTuple):
-    state: Any
-    steps: jax.Array  # In this call.
-
-
-class Solved(NamedTuple):
-    outcome: Outcome
-    status: jax.Array
-    nit: jax.Array
 
 
 class Loop:
-    """The parts of a loop, each traced once however many forms of the loop are made of them."""
+    """The parts of a loop, each traced once however many forms of the loop are made of them.
 
-    def __init__(self, driver: Driver, bar: Bar | None = None) -> None:
-        self.driver, self._bar = driver, bar
-        self._step = jax.jit(self._update)
-        self._review = jax.jit(driver.review)
-        self._status = jax.jit(self._judge)
-        self.begin, self.finish = jax.jit(self._begin), jax.jit(self._finish)
+    With `fused`, the method's parts of a step are single CPU kernels, which `vmap` must not meet.
+    """
+
+    def __init__(self, driver: Driver, bar: Bar | None = None, fused: bool = False) -> None:
+        self._driver, self._bar, self._fused = driver, bar, fused
+        self._rescue = None if driver.rescue is None else Loop(driver.rescue, bar)
+        self._stage = jax.jit(self._run_stage, static_argnums=0)
+        self._finish = jax.jit(functools.partial(pieces.finish, driver))
+        self.begin = jax.jit(functools.partial(pieces.begin, driver))
         self.solve = jax.jit(lambda problem: self.complete(problem, self.begin(problem)))
 
-    def _begin(self, problem: Problem) -> Run:
-        state, steps = self.driver.begin(problem)
-        return _typed(problem, mesh.on_mesh(Run(state, jnp.int32(steps))))
+    def _run_stage(self, index: int, problem: Problem, run: Run) -> Run:
+        stage, answer = self._driver.stages[index], None
+        if index != STEP:
+            # XLA would hoist parts of the stage out of its loop, to run even when it is not due.
+            run = xla.once(run)
 
-    def _update(self, problem: Problem, run: Run) -> Run:
-        run = Run(self.driver.step(problem, run.state), run.steps + 1)
-        if self._bar is not None:
-            norm = self.driver.judge(problem, run.state, run.steps).grad_norm
-            self._bar.update(run.steps, problem.max_steps, norm)
-        return _typed(problem, run)
+        def call(piece: Callable[..., Any], *args: Any) -> Any:
+            piece = functools.partial(piece, self._driver, index)
+            if self._fused and index == STEP:
+                return xla.one_kernel(piece, problem._replace(objective=None), *args)
+            return piece(problem, *args)
 
-    def _judge(self, problem: Problem, run: Run) -> jax.Array:
-        standing = self.driver.judge(problem, run.state, _earlier_steps(problem) + run.steps)
-        status = jnp.int32(RUNNING)
-        for applies, code in [
-            (run.steps >= jnp.maximum(problem.max_steps, 0), Status.MAX_STEPS),
-            (standing.stalled, Status.STALLED),
-            (standing.converged, Status.CONVERGED),
-            (standing.broken | ~problem.valid, Status.NONFINITE),
-        ]:
-            status = jnp.where(applies, jnp.int32(code), status)
-        return status
-
-    def _finish(self, problem: Problem, run: Run) -> Solved:
-        status = self._status(problem, run)
-        outcome = self.driver.finish(problem, run.state, status)
-        status = jnp.where(status == Status.CONVERGED, jnp.int32(Status.STALLED), status)
-        status = jnp.where(outcome.success, jnp.int32(Status.CONVERGED), status)
-        return Solved(outcome, status, _earlier_steps(problem) + jnp.maximum(run.steps, 0))
+        if stage.evaluate is not None:
+            query = run.state.query if stage.ask is None else xla.once(call(pieces.ask, run))
+            answer = mesh.vary(stage.evaluate(problem, query), mesh.varying_axes(problem.x0))
+            answer = (query, answer) if stage.echoes else answer
+        run = call(pieces.advance, run, answer)
+        if self._bar is not None and index == STEP:
+            self._bar.update(run.steps, problem.max_steps, run.grad_norm)
+        return mesh.on_mesh(run) if mesh.is_set() else run
 
     def advance(self, problem: Problem, run: Run, least_share: float = 0) -> Run:
         """Runs to the end; under `vmap`, until no more than this share of the lanes is running.
 
-        The steps have a loop of their own, so they pay nothing for reviews, and lanes that have
-        paused wait to be reviewed together.
+        Each stage has a loop of its own. So the steps pay nothing for the others, and lanes that
+        need another stage wait to go through it together.
         """
-        step = functools.partial(self._step, problem)
         while_loop = checkify.while_loop(problem.objective)
 
-        def wanted(pausing: bool, run: Run) -> jax.Array:
-            going = self._status(problem, run) == RUNNING
-            going &= ~self.driver.paused(run.state) if pausing else True
+        def enough(going: jax.Array) -> jax.Array:
             if not least_share:
                 return going
             return going & (xla.mean_over_lanes(going.astype(jnp.float32)) > least_share)
 
-        def stretch(run: Run) -> Run:
-            run = while_loop(functools.partial(wanted, True), step, run)
-            return _typed(problem, run._replace(state=self._review(problem, run.state)))
+        def is_due(index: int, run: Run) -> jax.Array:
+            return enough(run.stage == STEP) if index == STEP else run.stage == index
 
-        body = stretch if self.driver.reviews else step
-        return while_loop(functools.partial(wanted, False), body, run)
+        stages = [i for i in range(len(self._driver.stages)) if i not in self._driver.skips()]
 
-    def complete(self, problem: Problem, run: Run) -> Solved:
-        return self.finish(problem, self.advance(problem, run))
+        def in_order(run: Run) -> Run:
+            for index in stages:
+                stage = functools.partial(self._stage, index, problem)
+                run = while_loop(functools.partial(is_due, index), stage, run)
+            return run
 
+        if stages == [STEP]:
+            return in_order(run)
+        return while_loop(lambda run: enough(run.stage != DONE), in_order, run)
 
-def _typed(problem: Problem, run: Run) -> Run:
-    return mesh.vary(run, mesh.varying_axes(problem.x0))
+    def complete(self, problem: Problem, run: Run) -> Outcome:
+        outcome = self._finish(problem, self.advance(problem, run))
+        if self._rescue is not None:
+            outcome = self._rescued(self._rescue, problem, outcome)
+        if (stage := self._driver.closing) is not None:
+            assert stage.ask is not None and stage.evaluate is not None
+            answer = stage.evaluate(problem, stage.ask(problem, outcome))
+            outcome = stage.advance(problem, outcome, answer)
+        return mesh.vary(outcome, mesh.varying_axes(problem.x0))
 
+    def _rescued(self, rescue: "Loop", problem: Problem, outcome: Outcome) -> Outcome:
+        attempt, outcome = outcome.attempt, mesh.like(outcome._replace(attempt=None), problem.x0)
+        # In lockstep, a lane that is in no doubt must not hold up the others.
+        max_steps = jnp.where(attempt.doubtful, problem.max_steps, 0)
 
-def _earlier_steps(problem: Problem) -> Any:
-    return 0 if problem.earlier is None else problem.earlier.nit
+        def rescued() -> Any:
+            careful = rescue.solve(problem._replace(earlier=attempt, max_steps=max_steps))
+            return mesh.like(trees.where(attempt.doubtful, careful, outcome), problem.x0)
+
+        return xla.if_any_lane(attempt.doubtful, rescued, outcome)

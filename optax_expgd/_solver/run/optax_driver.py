@@ -1,7 +1,7 @@
 """Drives any Optax optimizer: keeps its best iterate, undoes bad steps, and judges from outside."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -14,13 +14,13 @@ from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout, each
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.nudge import Finding
-from optax_expgd._solver import released
-from optax_expgd._solver.message import Status
+from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
+from optax_expgd._solver import released, verdict
 from optax_expgd._solver.run import step
-from optax_expgd._solver.run.driver import Driver, Outcome, Problem, Standing
+from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.run.stopping import Point, Watch, default_tol
 from optax_expgd._solver.solution import examination, quadratic_model
+from optax_expgd._solver.verdict import Stop
 
 _BLOW_UP = 1e4  # A rise of this many times the scale of the problem counts as a failed step.
 _PRODUCTS = 200  # The most that an examination may take with the Hessian.
@@ -34,6 +34,11 @@ class _State(NamedTuple):
     scale: jax.Array  # Of the problem at its very first start.
     finite: jax.Array  # Whether the last point evaluated was.
     near: jax.Array  # Whether the last step's curvature puts a minimum close by.
+    passed: jax.Array  # Whether the point meets the default tolerance, or that of `expbfgs`.
+
+    @property
+    def stage(self) -> int:
+        return STEP
 
 
 def _point(problem: Problem, x: chex.ArrayTree, value: jax.Array, grad: chex.ArrayTree) -> Point:
@@ -73,6 +78,15 @@ def _secant_agrees(old: Point, new: Point) -> jax.Array:
     return (new.norm == 0) | (distance <= new.eps ** (1 / 3) * new.size)
 
 
+def _tested(problem: Problem, state: _State) -> _State:
+    if problem.tol is not None:
+        return state._replace(passed=jnp.zeros_like(state.passed))
+    passed = state.near & (state.point.norm <= default_tol(state.point, state.scale))
+    if introspection.undoes_its_steps(state.opt_state):
+        passed = introspection.verdict(state.opt_state)[0] & _is_finite(state.point)
+    return state._replace(passed=passed)
+
+
 def _examine(problem: Problem, state: _State, last: jax.Array, wanted: jax.Array) -> Any:
     """The finding at the last point or else at the best, and the length of Newton's step."""
     layout = Layout.of(state.point.x)
@@ -88,7 +102,10 @@ def _examine(problem: Problem, state: _State, last: jax.Array, wanted: jax.Array
             point.value.astype(layout.dtype), state.scale, size, _PRODUCTS
         )
         found = examination.of_hessian(model, history)
-        return mesh.like((found.finding, blocks.length(found.step)), x)
+        # Only where the gradient is next to 0 does a curved valley show no negative curvature.
+        level = state.passed & (not introspection.undoes_its_steps(state.opt_state))
+        finding = jnp.where(level & found.indefinite, jnp.int32(Finding.SADDLE), found.finding)
+        return mesh.like((finding, blocks.length(found.step)), x)
 
     unknown = jnp.int32(Finding.UNTESTED), jnp.full((), jnp.nan, layout.dtype)
     return jax.lax.cond(xla.any_lane(wanted), examine, lambda: mesh.like(unknown, state.best.x))
@@ -97,8 +114,12 @@ def _examine(problem: Problem, state: _State, last: jax.Array, wanted: jax.Array
 @dataclasses.dataclass(frozen=True)
 class OptaxDriver(Driver):
     optimizer: Static
-    self_contained: bool
-    reviews: ClassVar[bool] = False
+    self_contained: bool = True
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        # A line search calls the function itself, so this method runs only under a trace.
+        return (Stage(self._step),)
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         point = best = _evaluate(problem, problem.x0)
@@ -111,9 +132,10 @@ class OptaxDriver(Driver):
             best = trees.where(_better(lowest, point), lowest, point)
             near |= earlier.success & (point.value == earlier.fun)
         best = best._replace(grad=None)
-        return _State(point, best, state, Watch.start(point), scale, _is_finite(point), near), 0
+        watch, finite = Watch.start(point), _is_finite(point)
+        return _tested(problem, _State(point, best, state, watch, scale, finite, near, near)), 0
 
-    def step(self, problem: Problem, state: _State) -> _State:
+    def _step(self, problem: Problem, state: _State, _: None) -> _State:
         def value_fn(x: chex.ArrayTree) -> jax.Array:
             return problem.objective.value_fn(_clip(problem, x))
 
@@ -137,48 +159,50 @@ class OptaxDriver(Driver):
         noise = introspection.noise(opt_state)
         watch = xla.once(before.watch.observe(old, point, before.best.value, length, noise))
         near = before.near if problem.tol is not None else _secant_agrees(old, point)
-        return _State(point, best, opt_state, watch, before.scale, finite, near)
+        state = _State(point, best, opt_state, watch, before.scale, finite, near, before.passed)
+        return _tested(problem, state)
 
     def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
         point, stalled = state.point, state.watch.stalled(nit)
-        converged = state.near & (point.norm <= default_tol(point, state.scale))
         # With no step to undo, it is the start that is not finite.
         hopeless = ~_is_finite(state.best)
         if introspection.undoes_its_steps(state.opt_state):
-            solved, stalled = introspection.verdict(state.opt_state)
-            converged = solved & _is_finite(point)
+            stalled = introspection.verdict(state.opt_state)[1]
         elif introspection.retreat(state.opt_state) is None:
             hopeless = jnp.ones((), bool)
-        if problem.tol is not None:
-            converged = (point.norm <= problem.tol) & _is_finite(point)
-        return Standing(~state.finite & (hopeless | stalled), converged, stalled, point.norm)
+        met = problem.tol is not None and (point.norm <= problem.tol) & _is_finite(point)
+        broken = ~state.finite & (hopeless | stalled)
+        return Standing(broken, met, stalled | state.passed, point.norm)
 
-    def finish(self, problem: Problem, state: _State, status: jax.Array) -> Outcome:
-        point, success = state.point._replace(grad=None), status == Status.CONVERGED
-        last = success | (point.norm < state.best.norm)
+    def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
+        point, opt_state = state.point._replace(grad=None), state.opt_state
+        ended = (stop == Stop.ENDED) | (stop == Stop.ABOVE_TOLERANCE)
+        last = state.passed | (stop == Stop.TOLERANCE) | (point.norm < state.best.norm)
         point = trees.where(last, point, state.best)
         # The default tolerance can lie below the rounding of the gradient: a little if the problem
         # is stiff, and far after a warm start. A run that stalls there has half the digits.
-        stalled = status == Status.STALLED
-        stationary = stalled & (point.norm <= default_tol(point, state.scale, 1 / 2))
+        level = ended & (state.passed | (point.norm <= default_tol(point, state.scale, 1 / 2)))
+        finding = jnp.where(level, jnp.int32(Finding.MINIMUM), jnp.int32(Finding.UNTESTED))
         if problem.tol is None:
-            # A wrapped `expbfgs` has no function to examine, and may have stopped on a plateau.
-            unsure = success & introspection.undoes_its_steps(state.opt_state)
-            finding, distance = _examine(problem, state, last, stalled | unsure)
-            close = (finding == Finding.MINIMUM) & (distance <= point.eps**0.5 * point.size)
-            success &= ~(unsure & (finding == Finding.RAN_OFF))
-            success |= stationary | stalled & close
-        point = trees.where(success, point, state.best)
+            examined, distance = _examine(problem, state, last, ended)
+            # The default tolerance keeps clear of plateaus, but the test of `expbfgs` does not.
+            wrapped = introspection.undoes_its_steps(opt_state)
+            refuted = (examined == Finding.SADDLE) | wrapped & (examined == Finding.RAN_OFF)
+            close = (examined == Finding.MINIMUM) & (distance <= point.eps**0.5 * point.size)
+            finding = jnp.where(ended & (refuted | close), examined, finding)
+            opt_state = introspection.with_finding(opt_state, ended & refuted, finding)
+        reached = verdict.reach(stop, finding)
+        stands = reached.success | (finding == Finding.SADDLE)
+        point = trees.where(stands, point, state.best)
         tol = default_tol(point, state.scale) if problem.tol is None else problem.tol
         return Outcome(
             x=point.x,
-            x_norm=point.x_norm,
             value=point.value,
             grad_norm=point.norm,
-            success=success,
-            stationary=stationary,
-            tol=jnp.maximum(tol, jnp.where(success, point.norm, 0)),
-            opt_state=state.opt_state,
+            verdict=reached,
+            opt_state=opt_state,
+            idle=introspection.has_idle(opt_state) & is_minimum(introspection.finding(opt_state)),
+            tol=jnp.maximum(tol, jnp.where(stands, point.norm, 0)),
             last_x=state.point.x,
             start_scale=state.scale,
         )

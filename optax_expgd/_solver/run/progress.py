@@ -40,19 +40,22 @@ class Bar:
 
         def sometimes(step: jax.Array, *rest: jax.Array) -> None:
             due = step % jnp.maximum(1, step // 50) == 0
-            jax.lax.cond(due, lambda: jax.debug.callback(self._draw, step, *rest), lambda: None)
+            jax.lax.cond(due, lambda: jax.debug.callback(self.draw, step, *rest), lambda: None)
 
         self._report(sometimes, step, total, grad_norm)
 
-    def close(self, step: Any, total: Any, grad_norm: jax.Array) -> None:
+    def finish(self, step: Any, total: Any, grad_norm: jax.Array) -> None:
         """Reports the last step."""
-        self._report(lambda *args: jax.debug.callback(self._finish, *args), step, total, grad_norm)
+        self._report(
+            lambda *args: jax.debug.callback(self._draw_last, *args), step, total, grad_norm
+        )
 
     def _report(self, report: Callable[..., None], *args: Any) -> None:
         if self._enabled:
             report(*_slowest_lane(*jax.lax.stop_gradient(tuple(map(jnp.asarray, args)))))
 
-    def _draw(self, step: jax.Array, total: jax.Array, grad_norm: jax.Array) -> None:
+    def draw(self, step: Any, total: Any, grad_norm: Any) -> None:
+        """Shows a step, outside a trace."""
         if self._tqdm is None:
             from tqdm.auto import tqdm
 
@@ -60,7 +63,12 @@ class Bar:
         self._tqdm.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
         self._tqdm.update(int(step) - self._tqdm.n)
 
-    def _finish(self, *args: jax.Array) -> None:
-        self._draw(*args)
-        self._tqdm.close()
-        self._tqdm = None  # The compiled loop may run again.
+    def close(self) -> None:
+        """Ends the bar. A compiled loop may run again, and then gets another."""
+        if self._tqdm is not None:
+            self._tqdm.close()
+        self._tqdm = None
+
+    def _draw_last(self, *args: jax.Array) -> None:
+        self.draw(*args)
+        self.close()

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, hessian, orthogonal, trees
 from optax_expgd._numerics.blocks import Blocks, each, every
 from optax_expgd._solver.solution import linear_model
@@ -24,7 +25,7 @@ _MATRIX = 500  # A derivative forms the Hessian for up to this many variables.
 
 
 def square(vectors: jax.Array) -> jax.Array:
-    return jnp.sum(vectors**2, -1)
+    return xp.sum(vectors**2, -1)
 
 
 class GaussNewton(NamedTuple):
@@ -45,21 +46,21 @@ def by_columns(
 ) -> GaussNewton:
     """The errors come from the `counted` columns alone, and the step from all that is known."""
     resolution = linear_model.resolution(eps)
-    bends, folds = memory.bends, jnp.where(free, model.folds(memory.squared), 0)
+    bends, folds = memory.bends, xp.where(free, model.folds(memory.squared), 0)
     columns = orthogonal.solve(model.system(bends[:, :0], counted), 0 * folds, resolution)
-    differs = jnp.any(bends != 0) | jnp.any((folds != 0) | (free != counted))
+    differs = xp.any(bends != 0) | xp.any((folds != 0) | (free != counted))
 
     def with_memory() -> jax.Array:
         step = orthogonal.solve(model.system(bends, free), folds, resolution).step
-        return jnp.where(differs, step, columns.step)
+        return xp.where(differs, step, columns.step)
 
-    step = jax.lax.cond(xla.any_lane(differs), with_memory, lambda: columns.step)
-    weights = jnp.where(columns.dependent, 0, jax.lax.rsqrt(square(columns.images[:-1])))
+    step = xla.if_any_lane(differs, with_memory, columns.step)
+    weights = xp.where(columns.dependent, 0, blocks.rsqrt(square(columns.images[:-1])))
     root, null = (columns.directions * weights[:, None]).T, columns.dependent & counted
-    spread = jnp.sqrt(square(root))
-    shares = columns.directions / jnp.sqrt(square(columns.directions))[:, None]
-    leak = jnp.minimum(4 * resolution * spread, 0.01)  # The share that rounding gives.
-    undetermined = jnp.any(null[:, None] & (jnp.abs(shares) > leak[None]), 0)
+    spread = xp.sqrt(square(root))
+    shares = columns.directions / xp.sqrt(square(columns.directions))[:, None]
+    leak = xp.minimum(4 * resolution * spread, 0.01)  # The share that rounding gives.
+    undetermined = xp.any(null[:, None] & (xp.abs(shares) > leak[None]), 0)
     unbent, decrement = (
         -blocks.times(model.image(s), model.rows[-1]) for s in (columns.step, step)
     )
@@ -73,7 +74,9 @@ class Newton(NamedTuple):
     unit: Blocks  # The change of each variable that is 1 when balanced; 0 if it has no curvature.
     drift: Blocks  # The part of the step along which the curvature does not last.
     saddle: jax.Array
-    regular: jax.Array
+    regular: jax.Array  # Whether every direction is known to have positive curvature.
+    singular: jax.Array  # Whether one is known to have none, to within rounding.
+    indefinite: Any = False  # Whether a search from a random vector has met negative curvature.
     axes: Any = None
     resolved: Any = None  # For each of the axes, whether its curvature is real.
     followed: Any = None  # And the curvature that the step has taken for it.
@@ -82,12 +85,12 @@ class Newton(NamedTuple):
         """A root of the inverse, the inverse that the step used, and the undetermined variables."""
         if (axes := self.axes) is None:
             return None, None, None
-        shares = jnp.where((axes.unit > 0)[None], axes.directions / axes.unit[None], 0).T
-        roots = jnp.where(self.resolved, jax.lax.rsqrt(axes.curvatures), 0)
-        leaked = square(jnp.where(self.resolved[None], 0, shares))
+        shares = xp.where((axes.unit > 0)[None], axes.directions / axes.unit[None], 0).T
+        roots = xp.where(self.resolved, blocks.rsqrt(axes.curvatures), 0)
+        leaked = square(xp.where(self.resolved[None], 0, shares))
         return (
             shares * roots[None],
-            blocks.gram(shares * jax.lax.rsqrt(self.followed)[None]),
+            blocks.gram(shares * blocks.rsqrt(self.followed)[None]),
             (axes.unit == 0) | (leaked > eps ** (2 / 3)),
         )
 
@@ -96,26 +99,27 @@ def by_axes(model: Model, negligible: Any) -> Newton:
     few, least = blocks.real_size(model.x) <= blocks.FLAT, _SOFT * model.resolution
     floor = model.resolution**1.5 if few else least
     axes = (hessian.conjugate if few else hessian.diagonalize)(model.product, model.grad, floor)
-    (grad,), directions, sizes = model.grad, axes.directions, jnp.abs(axes.curvatures)
-    slopes, soft = blocks.times(directions, jnp.where(axes.unit > 0, grad, 0)), sizes <= least
+    (grad,), directions, sizes = model.grad, axes.directions, xp.abs(axes.curvatures)
+    slopes, soft = blocks.times(directions, xp.where(axes.unit > 0, grad, 0)), sizes <= least
     # Noise over noise would make a long step, so a soft direction must have something to gain.
-    rounding = blocks.total(jnp.square, model.rounding((axes.unit,)))
-    gains = jnp.square(slopes * jax.lax.rsqrt(jnp.maximum(sizes, floor)))
-    followed = jnp.where(~soft | (gains > negligible + 4 * rounding), jnp.maximum(sizes, floor), 1)
+    rounding = blocks.total(xp.square, model.rounding((axes.unit,)))
+    gains = xp.square(slopes * blocks.rsqrt(xp.maximum(sizes, floor)))
+    followed = xp.where(~soft | (gains > negligible + 4 * rounding), xp.maximum(sizes, floor), 1)
     lengths = -slopes / followed
     step = blocks.times(lengths, directions)
 
     # One product after the step shows every curvature there.
-    roots = jnp.where(sizes > floor, jax.lax.rsqrt(sizes), 0)
+    roots = xp.where(sizes > floor, blocks.rsqrt(sizes), 0)
     weights = blocks.uneven((roots,))[0]
     (image,), same = model.beyond((step,), (blocks.times(weights * roots, directions),))
-    change = roots * blocks.times(directions, image) / weights - jnp.sign(axes.curvatures)
-    resolved = (sizes > floor) & (jnp.abs(change) <= jnp.where(soft, _SOFT_STEADY, _STEADY))
-    drift = blocks.times(jnp.where(resolved, 0, lengths), directions)
-    saddle = jnp.any(resolved & (axes.curvatures < 0))
-    saddle |= jnp.any((axes.unit == 0) & few & (axes.curvatures < 0))
-    regular = jnp.all(resolved) & ~saddle & same
-    return Newton((step,), (axes.unit,), (drift,), saddle, regular, axes, resolved, followed)
+    change = roots * blocks.times(directions, image) / weights - xp.sign(axes.curvatures)
+    resolved = (sizes > floor) & (xp.abs(change) <= xp.where(soft, _SOFT_STEADY, _STEADY))
+    drift = blocks.times(xp.where(resolved, 0, lengths), directions)
+    saddle = xp.any(resolved & (axes.curvatures < 0))
+    saddle |= xp.any((axes.unit == 0) & few & (axes.curvatures < 0))
+    regular = xp.all(resolved) & ~saddle & same
+    shape = saddle, regular, ~xp.all(resolved), False
+    return Newton((step,), (axes.unit,), (drift,), *shape, axes, resolved, followed)
 
 
 def _balanced(model: Model, unit: Blocks, ridge: float) -> hessian.Product:
@@ -129,9 +133,16 @@ def _balanced(model: Model, unit: Blocks, ridge: float) -> hessian.Product:
 def by_products(model: Model, most: Any) -> Newton:
     """With no matrix. A ridge hides the directions whose curvature has under half the digits."""
     unit = hessian.equilibrate(model.product, model.grad, count := 12)
-    product = _balanced(model, unit, max(model.eps**0.5, _SOFT * model.resolution))
-    right = each(lambda u, g: -u * g, unit, model.grad)
-    step = hessian.conjugate_gradients(product, right, 1e-3, jnp.maximum(most, count))
+    ridge, most = max(model.eps**0.5, _SOFT * model.resolution), jnp.maximum(most, count)
+    product = _balanced(model, unit, ridge)
+
+    # The gradient may have no part in a direction without curvature. A random vector has.
+    noise = each(lambda u, r: jnp.where(u > 0, r, 0), unit, blocks.noise(unit, count + 1))
+    tol, limit = 0.1 / blocks.real_size(unit) ** 0.5, jnp.maximum(most // 4, count)
+    softest = hessian.curvature_along_solution(product, noise, tol, limit) - ridge
+    # This makes the second solution wait for the first, whose memory it can then use.
+    right = each(lambda u, g: -(u + 0 * (softest > 0).astype(u.dtype)) * g, unit, model.grad)
+    step = hessian.conjugate_gradients(product, right, 1e-3, most)
     saddle = ~every(jnp.isfinite, step)
     # What is made of `unit` from here on would otherwise be held in memory through that loop.
     unit = each(lambda u: u + 0 * saddle.astype(u.dtype), unit)
@@ -145,7 +156,9 @@ def by_products(model: Model, most: Any) -> Newton:
         steady = jnp.abs(z - y) <= _STEADY * jnp.abs(y)
         return jnp.where(steady, 0, jnp.maximum(jnp.abs(s), jnp.abs(u * r)))
 
-    return Newton(step, unit, each(drift, step, right, unit, image, later), saddle, saddle & False)
+    curved = ~every(lambda u: u == 0, unit)
+    shape = saddle, saddle & False, softest <= _SOFT * model.resolution, curved & jnp.isnan(softest)
+    return Newton(step, unit, each(drift, step, right, unit, image, later), *shape)
 
 
 def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:

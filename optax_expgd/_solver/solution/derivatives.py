@@ -17,11 +17,18 @@ from optax_expgd._jax import mesh, tangents
 from optax_expgd._numerics import blocks, box, hessian, trees
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver.solution import curvature, quadratic_model
+from optax_expgd._solver.verdict import Stop, Verdict
 
 
 class Trust(NamedTuple):
-    minimum: jax.Array  # The point is one.
+    """The part of a verdict that a derivative needs."""
+
+    has_derivative: jax.Array
     cut_short: jax.Array  # The steps ran out, and the formulas are applied as they are.
+
+    @classmethod
+    def of(cls, verdict: Verdict) -> "Trust":
+        return cls(verdict.has_derivative, verdict.stop == Stop.MAX_STEPS)
 
 
 class _Space:
@@ -72,18 +79,6 @@ def no_second_derivative(error: Any) -> str:
 def without(cause: str, values: Any, inputs: Any) -> Any:
     """`values`, whose derivative with respect to `inputs` is NaN, with a warning."""
     return _underived(cause, values, inputs) if checks.is_traced(inputs) else values
-
-
-def aux(objective: Objective, x: chex.ArrayTree) -> Any:
-    """The auxiliary output at `x`. If there is none, nothing is evaluated."""
-    empty = objective.function.program.outputs[1]
-    if not jax.tree.leaves(empty):
-        return empty
-    return cache.call(_aux, objective, x, key=objective.key(x))
-
-
-def _aux(objective: Objective, x: chex.ArrayTree) -> Any:
-    return objective.value_and_aux(x)[1]
 
 
 @jax.custom_jvp
@@ -161,7 +156,8 @@ class _System(NamedTuple):
     @jax.named_scope("hessian_solve")
     def solve(self, right: jax.Array) -> jax.Array:
         change, regular = curvature.solve(self._model(), right)
-        return jnp.where(self.trust.minimum & regular | self.trust.cut_short, change, jnp.nan)
+        solved = regular | self.trust.cut_short
+        return jnp.where(self.trust.has_derivative & solved, change, jnp.nan)
 
     def solve_back(self, right: jax.Array) -> jax.Array:
         # A lane that the caller has masked out must not spoil the gradient of shared data.
@@ -210,7 +206,7 @@ def _value_change(system: _System, changes: tangents.Moving) -> jax.Array:
 
     # The value is level in the free variables, so their change needs no solve.
     change = tangents.jvp(value, system[:2], changes)[1]
-    return tangents.nan_unless(system.trust.minimum | system.trust.cut_short, change)
+    return tangents.nan_unless(system.trust.has_derivative, change)
 
 
 least_value.defjvp(_least_value_jvp, symbolic_zeros=True)

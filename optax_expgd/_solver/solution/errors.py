@@ -4,12 +4,11 @@ import enum
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from optax_expgd._numerics import box, jacobian
-from optax_expgd._numerics.blocks import Layout
-from optax_expgd._numerics.box import Box
+from optax_expgd._jax import precision
+from optax_expgd._jax.arrays import xp
 from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution.examination import Examination
 
 Report = tuple[Any, Any, jax.Array]  # The errors in the shape of x, the covariance, the reasons.
@@ -38,35 +37,40 @@ class Reason(enum.IntEnum):
     NOT_FINITE = 13  # This variable kept the run from beginning.
 
 
-@jax.named_scope("standard_errors")
-def report(found: Examination, limits: Box | None, x: Any, overall: Any) -> Report:
-    """What an examination gives. `overall` is a reason why no variable has an error."""
-    layout = Layout.of(x).flat()
-    (at,), sides = layout.pack(x), box.flat(limits, x)
-    reasons = jnp.where(found.undetermined, Reason.UNDETERMINED, Reason.NONE)
+def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report:
+    """What an examination at the vector `x` gives. `overall` is any reason to give no errors."""
+    layout, sides = problem.layout, problem.sides
+    reasons = xp.where(found.undetermined, Reason.UNDETERMINED, Reason.NONE)
     if found.independent is not None:
-        reasons = jnp.where(found.undetermined & ~found.independent, Reason.REDUNDANT, reasons)
+        reasons = xp.where(found.undetermined & ~found.independent, Reason.REDUNDANT, reasons)
     if found.idle is not None:
-        reasons = jnp.where(found.idle, Reason.NO_EFFECT, reasons)
+        reasons = xp.where(found.idle, Reason.NO_EFFECT, reasons)
     if sides is not None:
-        reasons = jnp.where(sides.on(at), Reason.ON_BOUND, reasons)
-        reasons = jnp.where(sides.lower == sides.upper, Reason.FIXED, reasons)
+        reasons = xp.where(found.on_bound, Reason.ON_BOUND, reasons)
+        reasons = xp.where(sides.lower == sides.upper, Reason.FIXED, reasons)
     imprecise = found.finding == Finding.IMPRECISE
-    overall = jnp.where(imprecise & (overall != Reason.FAILED), Reason.IMPRECISE, overall)
-    overall = jnp.where(imprecise & found.blamed[0], Reason.OFF_CENTRE, overall)
-    overall = jnp.where((overall == Reason.FAILED) & ~jnp.isfinite(at), Reason.NOT_FINITE, overall)
+    overall = xp.where(imprecise & (overall != Reason.FAILED), Reason.IMPRECISE, overall)
+    overall = xp.where(imprecise & found.blamed[0], Reason.OFF_CENTRE, overall)
+    overall = xp.where((overall == Reason.FAILED) & ~xp.isfinite(x), Reason.NOT_FINITE, overall)
     no_noise = (overall == Reason.NO_DEGREES_OF_FREEDOM) | (overall == Reason.SMALL_SCALE)
     spared = no_noise & ((reasons == Reason.FIXED) | (reasons == Reason.NO_EFFECT))
-    reasons = jnp.where((overall == Reason.NONE) | spared, reasons, overall).astype(jnp.int32)
-    unit = jnp.where(reasons == Reason.FIXED, 0, jnp.nan).astype(at.dtype)
-    unit = jnp.where(reasons == Reason.NONE, found.error[0], unit)
-    inverse = jnp.matmul(found.root, found.root.T, precision=jax.lax.Precision.HIGHEST)
+    reasons = xp.where((overall == Reason.NONE) | spared, reasons, overall).astype(xp.int32)
+    unit = xp.where(reasons == Reason.FIXED, 0, xp.nan).astype(x.dtype)
+    unit = xp.where(reasons == Reason.NONE, found.error[0], unit)
+    with precision.full():
+        inverse = found.root @ found.root.T
     # An error may be in range where its square is not.
-    stderr = unit * jnp.sqrt(jacobian.diagonal(inverse))
-    return layout.unpack((stderr,)), inverse * unit[:, None] * unit[None], reasons
+    stderr = unit * xp.sqrt(xp.sum(found.root**2, 1))
+    covariance = inverse * unit[:, None] * unit[None]
+
+    # No error is finer than the spacing of the floats at its value.
+    spacing = xp.abs(xp.nextafter(x, xp.zeros_like(x)) - x)
+    finer = (reasons == Reason.NONE) & (stderr < spacing)
+    covariance = xp.where(xp.eye(len(x), dtype=bool) & finer[None], spacing[None] ** 2, covariance)
+    return layout.unpack((xp.where(finer, spacing, stderr),)), covariance, reasons
 
 
 def without_curvature(x: Any) -> Report:
     """Like `report`, where no matrix is formed."""
-    unknown = jax.tree.map(lambda leaf: leaf * jnp.nan, x)
-    return unknown, None, jnp.full((), Reason.NO_CURVATURE, jnp.int32)
+    unknown = jax.tree.map(lambda leaf: (leaf * xp.nan).astype(leaf.dtype), x)
+    return unknown, None, xp.full((), Reason.NO_CURVATURE, xp.int32)

@@ -20,8 +20,8 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each, every
 from optax_expgd._numerics.box import Box
@@ -29,6 +29,7 @@ from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver.solution import curvature, linear_model, quadratic_model
 from optax_expgd._solver.solution.curvature import square
 from optax_expgd._solver.solution.linear_model import TYPICAL, Memory
+from optax_expgd._solver.verdict import first_that_applies
 
 _NEAR = 0.25  # The longest step from a minimum, in standard errors...
 _SHORT = 3e-3  # ...and over the size of a variable.
@@ -39,10 +40,10 @@ _MARGIN = 4  # What is within this many times its estimated rounding may be noth
 
 class Examination(NamedTuple):
     finding: jax.Array
-    step: Blocks  # To the minimum of the model.
+    step: Any  # To the minimum of the model.
     error: Blocks  # The change of each variable that is 1 when balanced, for the noise.
     blamed: Blocks  # The variables that have run off, or the one that costs the most digits.
-    conclusive: jax.Array  # Whether the point is exact, or has curvature in every direction.
+    conclusive: Any  # Whether the point is exact, or has curvature in every direction.
     root: Any  # Its Gram matrix inverts the balanced curvature, for the determined variables.
     undetermined: Any
     points: Any = None  # The residuals that are not missing.
@@ -50,19 +51,17 @@ class Examination(NamedTuple):
     threshold: Any = None  # A norm of the residuals below this shows that there is more to gain.
     leap: Any = None  # The step by the Jacobian alone, if that promises a gain.
     metric: Any = None  # An inverse Hessian for the descent to go on with, balanced.
-    idle: Any = None  # At the end of a fit, the variables that have never had an effect.
+    singular: Any = None  # See `curvature.Newton` for these two.
+    indefinite: Any = None
+    # These are known at the end of a fit.
+    idle: Any = None  # The variables that have never had an effect.
+    exact: Any = None  # Whether the residuals are mere rounding.
+    on_bound: Any = None
+    reliable: Any = None  # For a robust loss, whether `f_scale` allows errors.
 
     @property
     def freedom(self) -> jax.Array:
-        return self.points - jnp.sum(self.independent, dtype=jnp.int32)
-
-
-def _first(*rules: tuple[Any, Finding]) -> jax.Array:
-    """The finding of the first rule that applies."""
-    finding = jnp.int32(Finding.ROUGH)
-    for applies, code in reversed(rules):
-        finding = jnp.where(applies, jnp.int32(code), finding)
-    return finding
+        return self.points - self.independent.sum(dtype=xp.int32)
 
 
 def _is_blurred(
@@ -73,17 +72,18 @@ def _is_blurred(
     images, rest, extents = images[:-1], images[-1], square(directions)
     curvatures = square(images) / extents
     # Raw powers of a number far from 0 lose their digits one after the other, and leave no gap.
-    graded = jnp.any(~dependent & (curvatures < 10 * least))
+    graded = xp.any(~dependent & (curvatures < 10 * least))
     # A line has only two columns. They are parallel but for their last places, which the residuals
     # still follow, or which are all that varies in one of them.
     members = directions**2 > least * extents[:, None]
-    pair = jnp.sum(members, 1) == 2
-    share = blocks.times(images, rest) ** 2 / (square(images) * square(rest))
-    followed = (freedom - 1) / 2 * jnp.log1p(-jnp.minimum(share, 1)) < math.log(_CHANCE)
-    sloped = jnp.any(members & model.grainy[None], 1) & (freedom > 1)
+    pair = xp.sum(members, 1) == 2
+    # In the triangle, entry k lies along what column k has beyond all those before it.
+    share = rest[:-1] ** 2 / square(rest)
+    followed = (freedom - 1) / 2 * xp.log1p(-xp.minimum(share, 1)) < math.log(_CHANCE)
+    sloped = xp.any(members & model.grainy[None], 1) & (freedom > 1)
     # A solution of equations is one in any case, but rounding can pass for an exact fit of data.
     matters = ~fitted | (model.points > len(model.x))
-    return matters & jnp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))
+    return matters & xp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))
 
 
 def of_jacobian(
@@ -95,74 +95,75 @@ def of_jacobian(
     eps: float,
 ) -> Examination:
     """Examines a fit, whose variables started with the sizes `scale`."""
-    x, size, largest = model.x, jnp.maximum(jnp.abs(model.x), scale), memory.largest
+    x, size, largest = model.x, xp.maximum(xp.abs(model.x), scale), memory.largest
     total, rounding = 2 * model.cost, _MARGIN * model.rounding  # Sums of squares.
-    on = jnp.zeros_like(x, bool) if box is None else box.on(x)
+    on = xp.zeros_like(x, bool) if box is None else box.on(x)
     held = on if box is None else box.holds(x, model.grad)
 
     # A variable has lost its effect if its column has shrunk to the rounding of the residuals.
     faded = model.lengths <= eps**0.5 * largest
-    blur = _MARGIN * jnp.sqrt(model.rounding + eps**2 * total)
+    blur = _MARGIN * xp.sqrt(model.rounding + eps**2 * total)
     lost = (model.span == 0) | faded & (size <= blur * model.span)
     newton = curvature.by_columns(model, memory, ~on & ~lost, ~held & ~lost, eps)
     undetermined, spread = lost | newton.undetermined, newton.spread * model.span
-    freedom = model.points - jnp.sum(~newton.columns.dependent, dtype=jnp.int32)
-    scatter = jnp.sqrt(total / jnp.maximum(freedom, 1).astype(x.dtype))
-    noise = jnp.where(absolute_sigma, 1 / model.unit, scatter)
+    freedom = model.points - xp.sum(~newton.columns.dependent, dtype=xp.int32)
+    scatter = xp.sqrt(total / xp.maximum(freedom, 1).astype(x.dtype))
+    noise = xp.where(absolute_sigma, 1 / model.unit, scatter)
     noisy = model.jitter < _QUIET * noise
 
     # With noise, the errors are the measure of the step.
-    moves, rounded = jnp.abs(newton.step * model.span), newton.decrement <= rounding
+    moves, rounded = xp.abs(newton.step * model.span), newton.decrement <= rounding
     negligible = newton.decrement <= eps**0.5 * total
     slack = _MARGIN * (model.jitter + eps * scatter * blocks.largest((newton.spread,))) * spread
-    slack += _MARGIN * jnp.sqrt(linear_model.least_gain(eps) * model.cost) * spread
-    settled = newton.unbent <= jnp.maximum(rounding, eps**0.5 * total)
-    long = moves > _SHORT * size + jnp.where(settled & ~faded, slack, 0)  # It has rounding too.
-    near = jnp.all(on | (moves <= _NEAR * noise * spread) | newton.columns.dependent)
-    near &= rounded | (newton.decrement <= (_NEAR * jnp.minimum(noise, scatter)) ** 2)
+    slack += _MARGIN * xp.sqrt(linear_model.least_gain(eps) * model.cost) * spread
+    settled = newton.unbent <= xp.maximum(rounding, eps**0.5 * total)
+    long = moves > _SHORT * size + xp.where(settled & ~faded, slack, 0)  # It has rounding too.
+    near = xp.all(on | (moves <= _NEAR * noise * spread) | newton.columns.dependent)
+    near &= rounded | (newton.decrement <= (_NEAR * xp.minimum(noise, scatter)) ** 2)
     # A curved valley can stop the descent as a corner does. The plain step tells them apart.
-    blocked = newton.unbent > jnp.maximum(rounding, (_NEAR * jnp.minimum(noise, scatter)) ** 2)
+    blocked = newton.unbent > xp.maximum(rounding, (_NEAR * xp.minimum(noise, scatter)) ** 2)
 
     # Without, the digits are. For a variable that is 0 within rounding, its start stands in.
-    doubt = TYPICAL * jnp.sqrt(model.rounding) * spread
-    digits = jnp.where((freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3))
-    zero = jnp.abs(x) <= doubt + _MARGIN * jnp.maximum(scatter, model.jitter) * spread
-    exact = jnp.all(doubt <= digits * jnp.where(zero, size, jnp.abs(x)))
+    doubt = TYPICAL * xp.sqrt(model.rounding) * spread
+    digits = xp.where((freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3))
+    zero = xp.abs(x) <= doubt + _MARGIN * xp.maximum(scatter, model.jitter) * spread
+    exact = xp.all(doubt <= digits * xp.where(zero, size, xp.abs(x)))
     exact &= rounded & (~noisy | (total <= _MARGIN * rounding))
     # At a multiple root, or where the function adds rounding of its own, only the step can tell.
-    vanished = ~rounded & ~negligible & jnp.all(moves <= max(100 * eps, 1e-11) * size)
+    vanished = ~rounded & ~negligible & xp.all(moves <= max(100 * eps, 1e-11) * size)
     fitted = (total <= rounding) | vanished
 
     # A bound, a corner or a square can switch a term off, and a variable may never have mattered.
-    bent = jnp.sqrt(square(memory.bends / model.unit)) * size / scale > blur
-    bent |= memory.squared & (model.grad * jnp.sign(x) >= 0)
-    excused = held | bent | (model.lengths == 0) & ((largest == 0) | jnp.any(on))
+    bent = xp.sqrt(square(memory.bends / model.unit)) * size / scale > blur
+    bent |= memory.squared & (model.grad * xp.sign(x) >= 0)
+    excused = held | bent | (model.lengths == 0) & ((largest == 0) | xp.any(on))
     ran_off = lost & ~excused & ~fitted | long & negligible
     blurred = _is_blurred(model, newton, freedom, fitted, eps)
-    finding = _first(
-        (jnp.all(largest == 0) & (total > 0) & ~jnp.all(held), Finding.NO_EFFECT),
+    finding = first_that_applies(
+        (xp.all(largest == 0) & (total > 0) & ~xp.all(held), Finding.NO_EFFECT),
         (blurred, Finding.IMPRECISE),
-        (noisy & jnp.any(ran_off), Finding.RAN_OFF),
-        (noisy & near & ~jnp.any(long) | exact | vanished, Finding.MINIMUM),
-        (~noisy | rounded & ~jnp.any(long), Finding.IMPRECISE),
+        (noisy & xp.any(ran_off), Finding.RAN_OFF),
+        (noisy & near & ~xp.any(long) | exact | vanished, Finding.MINIMUM),
+        (~noisy | rounded & ~xp.any(long), Finding.IMPRECISE),
+        otherwise=Finding.ROUGH,
     )
 
-    costs = jnp.where(blurred & ~(undetermined & ~lost), -1, model.terms)
+    costs = xp.where(blurred & ~(undetermined & ~lost), -1, model.terms)
     costliest = blocks.is_first(costs == blocks.largest((costs,)))
-    visible = eps**0.5 * total + rounding + 2 * _MARGIN * jnp.sqrt(total) * model.jitter
-    lower = jnp.sqrt(jnp.maximum(total - visible, 0)) * model.unit
+    visible = eps**0.5 * total + rounding + 2 * _MARGIN * xp.sqrt(total) * model.jitter
+    lower = xp.sqrt(xp.maximum(total - visible, 0)) * model.unit
     return Examination(
         finding=finding,
         step=(newton.step * model.span,),
-        error=(jnp.where(model.span > 0, noise * model.span, 0),),
-        blamed=(jnp.where(finding == Finding.IMPRECISE, costliest, ran_off | (model.span == 0)),),
-        conclusive=~jnp.any(undetermined & ~held) & ~blocked | fitted,
+        error=(xp.where(model.span > 0, noise * model.span, 0),),
+        blamed=(xp.where(finding == Finding.IMPRECISE, costliest, ran_off | (model.span == 0)),),
+        conclusive=~xp.any(undetermined & ~held) & ~blocked | fitted,
         root=newton.root,
         undetermined=undetermined,
         points=model.points,
         independent=~newton.columns.dependent,
-        threshold=jnp.where(vanished, model.norm / 10, lower),
-        leap=jnp.where(blocked, newton.columns.step * model.span, 0),
+        threshold=xp.where(vanished, model.norm / 10, lower),
+        leap=xp.where(blocked, newton.columns.step * model.span, 0),
     )
 
 
@@ -179,51 +180,55 @@ class History(NamedTuple):
 def of_hessian(model: quadratic_model.Model, history: History | None = None) -> Examination:
     """Without a `history`, the function is a negative log-likelihood, and its errors the scale."""
     eps = model.eps
-    negligible = _NEAR**2 if history is None else eps**0.5 * jnp.abs(history.value)
+    negligible = _NEAR**2 if history is None else eps**0.5 * xp.abs(history.value)
     if history is not None and blocks.real_size(model.x) > blocks.FLAT:
         newton = curvature.by_products(model, history.products)
     else:
         newton = curvature.by_axes(model, negligible)
     # A slope without curvature is followed for the size of its variable, or for 1.
     step = each(
-        lambda s, u, g, w: jnp.where(u > 0, s, -jnp.sign(g) * jnp.maximum(1, 1 / w)),
+        lambda s, u, g, w: xp.where(u > 0, s, -xp.sign(g) * xp.maximum(1, 1 / w)),
         *(newton.step, newton.unit, model.grad, model.size),
     )
     terms = model.rounding(newton.unit)
-    decrement, rounding = -blocks.dot(model.grad, step), blocks.total(jnp.square, terms)
+    decrement, rounding = -blocks.dot(model.grad, step), blocks.total(xp.square, terms)
     near, rounded = decrement <= negligible, decrement <= _MARGIN * rounding
 
     if history is None:
-        ran_off, coarse = jnp.zeros_like(near), TYPICAL**2 * rounding > _NEAR**2
+        ran_off, coarse = xp.zeros_like(near), TYPICAL**2 * rounding > _NEAR**2
     else:
         # An exact fit has no digits in its value, so there the variables must have theirs. One
         # whose whole effect is about the rounding of the others is 0, and its start stands in.
-        fitted, faint = decrement <= eps * history.fall, 100 * eps * jnp.sqrt(rounding)
+        fitted, faint = decrement <= eps * history.fall, 100 * eps * xp.sqrt(rounding)
         exact = every(
             lambda s, t, w, start: (
-                abs(s) * w <= eps**0.4 * jnp.where(fitted & (t <= faint), jnp.maximum(start, w), w)
+                abs(s) * w <= eps**0.4 * xp.where(fitted & (t <= faint), xp.maximum(start, w), w)
             ),
             *(step, terms, model.size, history.scale),
         )
         near |= exact & (fitted | (decrement <= rounding / eps**0.5))
-        ran_off, coarse = ~every(lambda s: abs(s) <= _SHORT, newton.drift), jnp.zeros_like(near)
+        ran_off, coarse = ~every(lambda s: abs(s) <= _SHORT, newton.drift), xp.zeros_like(near)
         if history.had_effect is not None:
             ran_off |= ~every(lambda u, had: (u > 0) | ~had, newton.unit, history.had_effect)
-    finding = _first(
-        (~jnp.isfinite(decrement + rounding) | ~every(jnp.isfinite, newton.unit), Finding.UNTESTED),
+    finding = first_that_applies(
+        (~xp.isfinite(decrement + rounding) | ~every(xp.isfinite, newton.unit), Finding.UNTESTED),
         (rounded & ~near | coarse, Finding.IMPRECISE),
         (near & ran_off, Finding.RAN_OFF),
-        (near & ~newton.saddle, Finding.MINIMUM),
+        (near & newton.saddle, Finding.SADDLE),
+        (near, Finding.MINIMUM),
+        otherwise=Finding.ROUGH,
     )
 
     root, metric, undetermined = newton.matrices(eps)
     return Examination(
         finding=finding,
-        step=each(jnp.multiply, step, model.size),
-        error=each(lambda h, u, w: jnp.where(h, 0, u * w), model.held, newton.unit, model.size),
+        step=each(xp.multiply, step, model.size),
+        error=each(lambda h, u, w: xp.where(h, 0, u * w), model.held, newton.unit, model.size),
         blamed=each(lambda t: t == blocks.largest(terms), terms),
         conclusive=newton.regular,
         root=root,
         undetermined=undetermined,
         metric=metric,
+        singular=newton.singular,
+        indefinite=newton.indefinite,
     )

@@ -1,11 +1,9 @@
 """The residuals and their Jacobian at a point, in a form that no choice of units can spoil.
 
 Every column of the Jacobian, and the residuals, are divided by their own lengths. All that is kept
-of them is a triangle with the same inner products. That comes from the Gram matrix where this has
-the digits and the range, and otherwise from a QR factorization.
+of them is a triangle with the same inner products. That comes from a QR factorization.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +11,9 @@ import jax.numpy as jnp
 
 from optax_expgd._inputs import residuals
 from optax_expgd._inputs.objective import Objective
-from optax_expgd._jax import mesh, xla
-from optax_expgd._numerics import blocks, jacobian, orthogonal, trees
+from optax_expgd._jax import xla
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, orthogonal
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 
@@ -42,13 +41,13 @@ class Model(NamedTuple):
     unit: jax.Array  # The length of residuals that is 1 when balanced: their norm, unless about 0.
     terms: jax.Array  # What a relative change of eps in each variable does to the residuals.
     jitter: jax.Array  # The rounding of one residual. Both are balanced.
-    grainy: jax.Array  # Whether each column varies, but only in its last places. It takes a QR.
+    grainy: jax.Array  # Whether each column varies, but only in its last places.
     points: jax.Array  # The residuals that are not missing.
     finite: jax.Array
 
     @property
     def cost(self) -> jax.Array:
-        return jnp.square(self.norm / self.unit) / 2
+        return xp.square(self.norm / self.unit) / 2
 
     @property
     def grad(self) -> jax.Array:
@@ -60,7 +59,7 @@ class Model(NamedTuple):
         return blocks.dot((self.terms,), (self.terms,))
 
     def balanced(self, change: jax.Array) -> jax.Array:
-        return jnp.where(self.span > 0, change / self.span, 0)
+        return xp.where(self.span > 0, change / self.span, 0)
 
     def image(self, step: jax.Array) -> jax.Array:
         """What a balanced step adds to the last of `rows`."""
@@ -68,20 +67,20 @@ class Model(NamedTuple):
 
     def balance(self, bends: jax.Array) -> jax.Array:
         limit = 1 / jnp.finfo(bends.dtype).eps
-        balanced = jnp.where((self.span > 0)[:, None], bends / self.lengths[:, None], 0)
+        balanced = xp.where((self.span > 0)[:, None], bends / self.lengths[:, None], 0)
         return balanced.clip(-limit, limit)
 
     def folds(self, squared: jax.Array) -> jax.Array:
         """The curvature that the Jacobian lacks for a variable that enters as its square."""
         curvature = self.grad / self.balanced(self.x)
-        return jnp.where(squared & (curvature > 0) & jnp.isfinite(curvature), curvature, 0)
+        return xp.where(squared & (curvature > 0) & xp.isfinite(curvature), curvature, 0)
 
     def system(self, bends: jax.Array, free: jax.Array, fixed: Any = None) -> jax.Array:
         """The `rows` with their bends, after a step of `fixed`, for the variables still free."""
-        whole = jnp.concatenate([self.rows, jnp.pad(self.balance(bends), ((0, 1), (0, 0)))], 1)
+        whole = xp.concatenate([self.rows, xp.pad(self.balance(bends), ((0, 1), (0, 0)))], 1)
         target = whole[-1] if fixed is None else whole[-1] + blocks.times(fixed, whole[:-1])
-        last = (jnp.arange(len(whole)) == len(free))[:, None]
-        return jnp.where(last, target[None], jnp.where(jnp.pad(free, (0, 1))[:, None], whole, 0))
+        last = (xp.arange(len(whole)) == len(free))[:, None]
+        return xp.where(last, target[None], xp.where(xp.pad(free, (0, 1))[:, None], whole, 0))
 
 
 class Memory(NamedTuple):
@@ -96,25 +95,8 @@ def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
-def _sums(stack: jax.Array) -> jax.Array:
-    return xla.once(blocks.times(jnp.abs(stack), jnp.ones_like(stack[0])))
-
-
-def _by_gram(stack: jax.Array) -> tuple[Any, jax.Array]:
-    if len(stack) > residuals.UNROLLED + 1:
-        gram = jnp.matmul(stack, stack.T, precision=jax.lax.Precision.HIGHEST)
-    else:  # A product of two matrices would keep a small loop from becoming one kernel.
-        gram = jax.lax.map(functools.partial(blocks.times, stack), stack)
-    squares, sums, info = jacobian.diagonal(gram), _sums(stack), jnp.finfo(stack.dtype)
-    in_range = jnp.all((squares > info.tiny / info.eps**2) & (squares < info.max * info.eps))
-    inverses, points = jax.lax.rsqrt(squares), jnp.int32(stack.shape[1])
-    triangle, accurate = orthogonal.cholesky(gram * inverses[:, None] * inverses[None], points)
-    norms = 1 / (inverses * sums)
-    return (triangle, sums, norms, jnp.zeros_like(sums), points), accurate & in_range
-
-
 def _by_qr(stack: jax.Array) -> Any:
-    sums = _sums(stack)
+    sums = xla.once(blocks.times(jnp.abs(stack), jnp.ones_like(stack[0])))
     triangle = orthogonal.shorten(_divide(stack, sums[:, None]))  # Now the squares are in range.
     norms = jnp.sqrt(jnp.sum(triangle**2, 1))
     present, sizes = jnp.any(stack != 0, 0), jnp.abs(stack)
@@ -164,22 +146,7 @@ def evaluate(
     objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
 ) -> Model:
     eps = layout.precision(objective.dtype).coarse
-    stack = objective.linearize(layout.unpack((x,)), scale)
-
-    def careful() -> Any:
-        return _by_qr(_mend(stack, objective, layout, x, scale, box))
-
-    if len(x) > orthogonal.SMALL:
-        triangle, sums, norms, ripple, points = careful()
-    else:
-        quick, accurate = _by_gram(stack)
-        quick = mesh.vary(mesh.on_mesh(quick), mesh.varying_axes(stack))
-        # A missing point has no residual and no slope. The former alone is common in long data.
-        maybe_missing = jnp.any((stack[-1] == 0) & (stack[0] == 0))
-        needed = jnp.isfinite(quick[1][-1]) & (~accurate | maybe_missing)
-        triangle, sums, norms, ripple, points = jax.lax.cond(
-            xla.any_lane(needed), lambda: trees.where(needed, careful(), quick), lambda: quick
-        )
+    triangle, sums, norms, ripple, points = _by_qr(linearize(objective, layout, x, scale, box))
     lengths, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
     terms = eps * jnp.abs(x) / scale * lengths
     unit = jnp.maximum(norm, blocks.largest((terms,)))

@@ -9,12 +9,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from optax_expgd._inputs import checkify
+from optax_expgd._inputs import cache, checkify
 from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax import arrays, xla
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, hessian
 from optax_expgd._numerics.blocks import Blocks, Layout, each
 from optax_expgd._numerics.box import Box
+
+
+def _gradient(function: tuple[Objective, Layout], x: Blocks) -> Blocks:
+    objective, layout = function
+    return layout.pack(checkify.unchecked(objective, layout.unpack(x))[1])
+
+
+def _gradient_and_product(function: tuple[Objective, Layout], x: Blocks, v: Blocks) -> Any:
+    grad, product = hessian.linearize(functools.partial(_gradient, function), x)
+    return grad, product(v)
 
 
 class Model:
@@ -31,15 +44,13 @@ class Model:
     ) -> None:
         self.x, self.box, self._spacing = x, box, spacing
         # A small variable may have small units or be 0 but for rounding. This keeps both in range.
-        self.size = size or each(lambda a: jnp.maximum(abs(a), abs(a) ** 0.75) + (a == 0), x)
+        self.size = size or each(lambda a: xp.maximum(abs(a), abs(a) ** 0.75) + (a == 0), x)
         self.eps = layout.precision(objective.dtype).coarse
         self.resolution = self.eps if spacing is None else self.eps**0.5  # Of the products.
-        self._gradient = jax.jit(
-            lambda x: layout.pack(checkify.unchecked(objective, layout.unpack(x))[1])
-        )
+        self._function = objective, layout
         grad, product = self._linearize(x)
         self.held = self._holds(x, grad)
-        self.grad = each(lambda h, g, w: jnp.where(h, 0, g * w), self.held, grad, self.size)
+        self.grad = each(lambda h, g, w: xp.where(h, 0, g * w), self.held, grad, self.size)
         self.product = functools.partial(self._scaled, product)
 
     def _holds(self, x: Blocks, grad: Blocks) -> Blocks:
@@ -48,29 +59,51 @@ class Model:
     def _clip(self, x: Blocks) -> Blocks:
         return x if self.box is None else self.box.clip(x)
 
+    def _compiled(self, fun: Callable[..., Any]) -> Callable[..., Any]:
+        """`fun` for the function. Outside a trace it is compiled alone, and returns NumPy."""
+        (objective, layout), x = self._function, self.x
+        if not arrays.is_numpy():
+            return jax.jit(functools.partial(fun, self._function))
+        point = layout.unpack(x)
+        with arrays.using(jnp):
+            key = objective.rules(2, point)
+        options = xla.QUICK_TO_COMPILE if objective.function.program.is_small else None
+        bound = cache.bind(fun, self._function, key, options, None)
+        return lambda *args: jax.tree.map(np.asarray, bound(*args))
+
+    @functools.cached_property
+    def _gradient(self) -> Callable[..., Any]:
+        return self._compiled(_gradient)
+
+    @functools.cached_property
+    def _with_product(self) -> Callable[..., Any]:
+        return self._compiled(_gradient_and_product)
+
     def _linearize(self, x: Blocks) -> tuple[Blocks, Callable[[Blocks], Blocks]]:
-        if (spacing := self._spacing) is None:
+        if (spacing := self._spacing) is None and arrays.is_numpy():
+            return self._with_product(x, x)[0], lambda v: self._with_product(x, v)[1]
+        if spacing is None:
             return hessian.linearize(self._gradient, x)
         grad = self._gradient(x)
 
         def difference(v: Blocks) -> Blocks:
-            length = blocks.largest(each(lambda v, p: jnp.abs(v) / p, v, spacing))
-            length = jnp.where(length > 0, length, 1)
+            length = blocks.largest(each(lambda v, p: xp.abs(v) / p, v, spacing))
+            length = xp.where(length > 0, length, 1)
             ahead = each(lambda a, v: a + v / length, x, v)
-            length = jnp.where(blocks.every(jnp.equal, ahead, self._clip(ahead)), length, -length)
+            length = xp.where(blocks.every(xp.equal, ahead, self._clip(ahead)), length, -length)
             beside = self._gradient(self._clip(each(lambda a, v: a + v / length, x, v)))
             return each(lambda h, g: (h - g) * length, beside, grad)
 
         return grad, difference
 
     def _scaled(self, product: Any, v: Blocks) -> Blocks:
-        image = product(each(lambda h, v, w: jnp.where(h, 0, v * w), self.held, v, self.size))
-        return each(lambda h, v, y, w: jnp.where(h, v, y * w), self.held, v, image, self.size)
+        image = product(each(lambda h, v, w: xp.where(h, 0, v * w), self.held, v, self.size))
+        return each(lambda h, v, y, w: xp.where(h, v, y * w), self.held, v, image, self.size)
 
     def rounding(self, unit: Blocks) -> Blocks:
         """The change of each variable by its last place, in the given units."""
         return each(
-            lambda x, w, u: jnp.where(u > 0, self.eps * abs(x) / w / u, 0), self.x, self.size, unit
+            lambda x, w, u: xp.where(u > 0, self.eps * abs(x) / w / u, 0), self.x, self.size, unit
         )
 
     def beyond(self, step: Blocks, v: Blocks) -> tuple[Blocks, jax.Array]:
@@ -82,15 +115,17 @@ class Model:
             lambda a, s, w, uneven: a + s * w + 8 * self.eps * (uneven - 1.5) * a,
             *(self.x, step, self.size, blocks.uneven(step)),
         )
-        end = each(lambda h, a, e: jnp.where(h | ~jnp.isfinite(e), a, e), self.held, self.x, end)
+        end = each(lambda h, a, e: xp.where(h | ~xp.isfinite(e), a, e), self.held, self.x, end)
         end = self._clip(end)
         grad, product = self._linearize(end)
-        return self._scaled(product, v), blocks.every(jnp.equal, self._holds(end, grad), self.held)
+        return self._scaled(product, v), blocks.every(xp.equal, self._holds(end, grad), self.held)
 
 
 def of(
     objective: Objective, layout: Layout, x: Blocks, box: Box | None, size: Blocks, spacing: Blocks
 ) -> Model:
     """The exact model if the function has a second derivative, and else one by differences."""
-    exact = objective.without_hessian(layout.unpack(x)) is None
+    point = layout.unpack(x)
+    with arrays.using(jnp):
+        exact = objective.without_hessian(point) is None
     return Model(objective, layout, x, box, size, None if exact else spacing)

@@ -45,7 +45,7 @@ def attach(driver: OptaxDriver, problem: Problem, result: Result) -> Result:
     def steps(start: Any, problem: Problem) -> list[jax.Array]:
         earlier = problem.earlier and problem.earlier._replace(opt_state=start[1])
         problem = problem._replace(x0=start[0], earlier=earlier).entered()
-        return _fields(Loop(driver).solve(problem).outcome)
+        return _fields(Loop(driver).solve(problem))
 
     # The settings must be arguments for their derivative to be seen.
     problem = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, problem))

@@ -1,0 +1,257 @@
+"""The ordinary attempt of `least_squares`: Levenberg-Marquardt on the normal equations.
+
+It steps, by the rules in `damping.py`, until a step would no longer change the residuals by more
+than their rounding. The certificate in `gram_model.py` then accepts the point, or leaves it in
+doubt. The careful method goes on from a doubtful point, so nothing here needs to cope with a
+singular Jacobian, a corner or a plateau.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._jax import xla
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, cholesky, trees
+from optax_expgd._numerics.blocks import Layout
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver import verdict
+from optax_expgd._solver.run import damping
+from optax_expgd._solver.run.damping import Damping
+from optax_expgd._solver.run.driver import STEP, Attempt, Driver, Outcome, Problem, Stage, Standing
+from optax_expgd._solver.run.least_squares_driver import Handover, LeastSquaresDriver
+from optax_expgd._solver.solution import gram_model, linear_model, sandwich
+from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._solver.solution.gram_model import Gram, Model
+from optax_expgd._solver.verdict import Stop
+
+_CERTIFY = 1
+_SMALL = 2**14  # Entries of a Jacobian.
+_NOISE_MARGIN = 16  # For the scatter of that noise, and for the rounding of the sums.
+_LEAST_DIGITS = 100  # A step must be at least this many times as long as its rounding error.
+
+
+class _State(NamedTuple):
+    query: jax.Array  # The trial point, and in a second row the sizes of the starting values.
+    stage: jax.Array
+    model: Model  # At the last accepted point.
+    largest: jax.Array  # The greatest length that each column has had.
+    damping: Damping
+    predicted: jax.Array  # The reduction of the cost at the trial.
+    fresh: jax.Array  # Whether the trial is a start, which need not be any better.
+    origin: jax.Array  # The start, or the point that has been perturbed.
+    origin_cost: jax.Array
+    perturbed: jax.Array
+    found: Examination
+    ended: jax.Array
+
+    @property
+    def scale(self) -> jax.Array:
+        return self.query[1]
+
+    @property
+    def size(self) -> jax.Array:
+        return xp.maximum(xp.abs(self.model.x), self.scale)
+
+    def query_at(self, trial: jax.Array) -> jax.Array:
+        # On a mesh, JAX cannot stack a row that differs between lanes with one that does not.
+        return xp.where((xp.arange(2) == 0)[:, None], trial[None], self.query)
+
+
+def _evaluate(problem: Problem, query: jax.Array) -> Gram | jax.Array:
+    """A small Jacobian is left for the method to multiply, which in NumPy needs no compiling."""
+    stack = problem.objective.linearize(problem.point((query[0],)), query[1])
+    return stack if xla.at_most(stack.size, _SMALL) else Gram.of(stack)
+
+
+def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
+    return xp.sum(first * second)
+
+
+def _grad_norm(problem: Problem, state: _State) -> jax.Array:
+    model, box = state.model, problem.sides
+    grad = model.grad if box is None else box.project(model.x, model.grad)
+    return blocks.length((grad * (model.lengths / state.scale),))
+
+
+def _meets_tol(problem: Problem, state: _State) -> Any:
+    return problem.tol is not None and _grad_norm(problem, state) <= problem.tol
+
+
+@dataclasses.dataclass(frozen=True)
+class OrdinaryFit(Driver):
+    layout: Layout  # Anonymous.
+    dtype: Any  # Of the cost.
+    loss: str = "linear"
+
+    @functools.cached_property
+    def eps(self) -> float:
+        return self.layout.precision(self.dtype).coarse
+
+    @functools.cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        return Stage(self._step, _evaluate), Stage(self._certify)
+
+    @property
+    def rescue(self) -> LeastSquaresDriver:
+        return LeastSquaresDriver(self.layout, self.dtype)
+
+    @property
+    def closing(self) -> Stage | None:
+        return None if self.loss == "linear" else sandwich.stage(self.loss)
+
+    def suits_numpy(self, problem: Problem) -> bool:
+        return True
+
+    def is_plain(self, problem: Problem) -> bool:
+        return self.rescue.is_plain(problem)
+
+    def begin(self, problem: Problem) -> tuple[_State, int]:
+        (x,), no = problem.x0, xp.zeros((), bool)
+        zeros, none, nan = xp.zeros_like(x), xp.zeros_like(x, bool), xp.full((), xp.nan, x.dtype)
+        matrix, count = xp.zeros_like(x, shape=(len(x), len(x))), xp.zeros((), xp.int32)
+        untested = xp.int32(Finding.UNTESTED)
+        found = Examination(untested, None, (zeros,), (none,), None, matrix, none, count, none)
+        state = _State(
+            query=xp.stack([x, xp.where(x == 0, 1, xp.abs(x))]),
+            stage=count + STEP,
+            model=Model(x, matrix, zeros, nan, zeros, zeros, nan, count),
+            largest=zeros,
+            damping=damping.start(damping.FIRST, x.dtype),
+            predicted=nan,
+            fresh=~no,
+            origin=x,
+            origin_cost=nan,
+            perturbed=no,
+            found=found._replace(idle=none, exact=no, on_bound=none),
+            ended=no,
+        )
+        return state, -1
+
+    def _step(self, problem: Problem, state: _State, answer: Gram | jax.Array) -> _State:
+        gram = answer if isinstance(answer, Gram) else Gram.of(answer)
+        new = xla.once(gram_model.of(gram, state.query[0], state.scale, self.eps))
+        first, state = state.fresh, xla.once(self._observe(state, new))
+        trial, accurate = self._propose(problem, state, first)
+
+        model = state.model
+        step = damping.balanced(model, trial - model.x)
+        change = _dot(step, blocks.times(model.normal, step))  # |Js|²
+        predicted = -_dot(step, model.grad) - change / 2
+        matters = change > linear_model.least_gain(self.eps) * model.cost + _noise(model)
+        moving = accurate & matters & (state.damping.idle < damping.PATIENCE)
+        # A trial that is not finite is simply undone. But the careful method is needed at such a
+        # start, on such a bound, and where the cost is lower though the Jacobian is not finite.
+        on_bound = (box := problem.sides) is not None and xp.any(box.on(new.x) & (new.x != model.x))
+        moving &= new.finite | ~(first | on_bound | (new.cost < model.cost))
+        moving &= xp.logical_not(_meets_tol(problem, state))
+        return state._replace(
+            query=state.query_at(trial),
+            stage=xp.where(moving, xp.int32(STEP), _CERTIFY),
+            predicted=predicted,
+        )
+
+    def _observe(self, state: _State, new: Model) -> _State:
+        """Accepts or undoes the trial, and changes the damping."""
+        old = state.model
+        step = damping.balanced(old, new.x - old.x)
+        after = xp.where(old.span > 0, new.grad * (new.lengths / old.lengths), 0)
+        gain = damping.reduction(old, old.cost - new.cost, _dot(old.grad + after, step), self.eps)
+        ratio = gain / state.predicted
+        good = new.finite & (state.fresh | damping.is_good(gain, state.predicted, ratio))
+        updated = damping.update(state.damping, old, good, gain, state.predicted, ratio, self.eps)
+        return state._replace(
+            model=trees.where(good, new, old),
+            largest=xp.where(good, xp.maximum(state.largest, new.lengths), state.largest),
+            damping=trees.where(state.fresh, state.damping, updated),
+            fresh=xp.zeros_like(state.fresh),
+            origin_cost=xp.where(old.finite, state.origin_cost, new.cost),
+        )
+
+    def _propose(self, problem: Problem, state: _State, first: jax.Array) -> tuple[Any, Any]:
+        """The next trial, and whether the normal equations had the digits for it."""
+        model, box = state.model, problem.sides
+        weights = damping.weights(state.damping, model, state.largest, state.size)
+        free = (model.span > 0) & xp.isfinite(weights)
+        if box is not None:
+            free &= ~box.holds(model.x, model.grad)
+        weights = xp.where(free, weights, 0)
+        damped = model.normal + xp.where(xp.eye(len(free), dtype=bool), weights[None], 0)
+
+        def solve_again(stopped: jax.Array, fixed: jax.Array) -> jax.Array:
+            grad, rest = model.grad + blocks.times(model.normal, fixed), free & ~stopped
+            return cholesky.factor(damped, rest).solve(xp.where(rest, -grad, 0))
+
+        factor = cholesky.factor(damped, free)
+        step = factor.solve(xp.where(free, -model.grad, 0))
+        step += xp.where(free & first, damping.unevenness(model, step, weights, state.size), 0)
+        if box is not None:
+            step = damping.within(box, model, step, solve_again)
+        trial = model.x + xla.once(step) * model.span
+        (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
+        accurate = factor.variances * jnp.finfo(step.dtype).eps < 1 / _LEAST_DIGITS
+        return trial, xp.all(accurate & xp.isfinite(trial))
+
+    def _certify(self, problem: Problem, state: _State, _: None) -> _State:
+        """Ends the attempt. But a run that has hardly descended may have started on a saddle, which
+        the Jacobian cannot show, so it first sets out again from a perturbed point.
+        """
+        model, box = state.model, problem.sides
+        found = gram_model.certify(
+            model, state.largest, state.scale, box, problem.absolute_sigma, self.eps
+        )
+        descended = model.cost < (1 - 2 * damping.PERTURBATION**2) * state.origin_cost
+        settled = descended | found.exact | state.perturbed | _meets_tol(problem, state)
+        again = (found.finding == Finding.MINIMUM) & ~settled
+        reach = xp.minimum(state.size, model.span * xp.sqrt(2 * model.cost))
+        change = damping.PERTURBATION * blocks.uneven((reach,))[0] * reach
+        trial = model.x + xp.where(found.independent, change, 0)
+        (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
+        return state._replace(
+            query=state.query_at(trial),
+            stage=xp.full_like(state.stage, STEP),
+            damping=trees.where(again, damping.start(damping.FIRST, trial.dtype), state.damping),
+            fresh=again,
+            origin=xp.where(again, model.x, state.origin),
+            origin_cost=xp.where(again, model.cost, state.origin_cost),
+            perturbed=state.perturbed | again,
+            found=found,
+            ended=~again,
+        )
+
+    def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
+        met = state.ended & _meets_tol(problem, state)
+        return Standing(False, met, state.ended, _grad_norm(problem, state))
+
+    def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
+        model = state.model
+        finding = xp.where(state.ended, state.found.finding, Finding.UNTESTED)
+        worse = model.cost > state.origin_cost + damping.cost_error(model, self.eps)
+        reached = verdict.reach(stop, finding)
+        cut_short = (stop == Stop.MAX_STEPS) & gram_model.is_in_range(model.cost)
+        handover = Handover(
+            x=xp.where(worse, state.origin, model.x),
+            largest=state.largest,
+            damping=state.damping.value,
+            first_norm=xp.sqrt(2 * state.origin_cost),
+        )
+        return Outcome(
+            x=(model.x,),
+            value=model.cost.astype(self.dtype),
+            grad_norm=_grad_norm(problem, state),
+            verdict=reached,
+            opt_state=state.found._replace(finding=finding),
+            attempt=Attempt(worse | ~(reached.has_errors | cut_short), steps, handover),
+        )
+
+
+def _noise(model: Model) -> jax.Array:
+    """The most |Js|² of a step that only follows the rounding of the residuals.
+
+    A step takes up the share of that rounding which the variables have among the points.
+    """
+    share = xp.sum(model.span > 0, dtype=model.cost.dtype) / model.points.astype(model.cost.dtype)
+    return 4 * linear_model.TYPICAL**2 * model.rounding * xp.minimum(_NOISE_MARGIN * share, 1)

@@ -1,0 +1,117 @@
+"""The normal equations of a fit, and the certificate that accepts an ordinary minimum from them.
+
+The Gram matrix JᵀJ squares the condition number, and its entries may overflow where those of J do
+not. So the certificate is strict, and all that it can say is yes or that it does not know.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks, cholesky, jacobian
+from optax_expgd._numerics.box import Box
+from optax_expgd._optimizers.expbfgs.nudge import Finding
+from optax_expgd._solver.solution.examination import Examination
+
+_NEAR = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
+_SHORT = 1e-3  # ...and over the size of a variable.
+_QUIET = 0.1  # The most that rounding the variables may move all residuals, over the noise of one.
+
+
+class Gram(NamedTuple):
+    matrix: jax.Array  # The inner products of the columns of J, for x/scale, and the residuals.
+    points: jax.Array  # The residuals that are not missing.
+
+    @classmethod
+    def of(cls, stack: jax.Array) -> "Gram":
+        return cls(blocks.gram(stack), xp.sum(xp.any(stack != 0, 0), dtype=xp.int32))
+
+
+class Model(NamedTuple):
+    """`normal` and `grad` are balanced: for variables in which every column has length 1."""
+
+    x: jax.Array
+    normal: jax.Array  # JᵀJ.
+    grad: jax.Array  # Jᵀr.
+    cost: jax.Array
+    lengths: jax.Array  # Of the columns, for the variables x/scale.
+    span: jax.Array  # The change of each variable that is 1 when balanced; 0 if it has no effect.
+    rounding: jax.Array  # The sum of squares that comes of moving every variable by its last place.
+    points: jax.Array
+
+    @property
+    def finite(self) -> jax.Array:
+        return xp.isfinite(self.cost + self.rounding)
+
+
+def of(gram: Gram, x: jax.Array, scale: jax.Array, eps: float) -> Model:
+    products, slopes = gram.matrix[:-1, :-1], gram.matrix[-1, :-1]
+    lengths = xp.sqrt(jacobian.diagonal(products))
+    inverses = xp.where(lengths > 0, 1 / lengths, 0)
+    return Model(
+        x=x,
+        normal=products * inverses[:, None] * inverses[None],
+        grad=slopes * inverses,
+        cost=gram.matrix[-1, -1] / 2,
+        lengths=lengths,
+        span=scale * inverses,
+        rounding=blocks.total(xp.square, (eps * x / scale * lengths,)),
+        points=gram.points,
+    )
+
+
+def is_in_range(square: jax.Array) -> jax.Array:
+    """Whether a sum of squares has lost no digit to underflow."""
+    info = jnp.finfo(square.dtype)
+    return square > info.tiny / info.eps**2
+
+
+def certify(
+    model: Model,
+    largest: jax.Array,
+    scale: jax.Array,
+    box: Box | None,
+    absolute_sigma: Any,
+    eps: float,
+) -> Examination:
+    """The finding is `MINIMUM` or `UNTESTED`. `largest` has each column's greatest length."""
+    x, total, none = model.x, 2 * model.cost, xp.zeros_like(model.x, bool)
+    held, on = (none, none) if box is None else (box.holds(x, model.grad), box.on(x))
+    factor = cholesky.factor(model.normal, ~held)
+    step = factor.solve(xp.where(held, 0, -model.grad))
+    decrement, spread = -blocks.dot((model.grad,), (step,)), xp.sqrt(factor.variances)
+    freedom = model.points - xp.sum(~held, dtype=xp.int32)
+    scatter = xp.sqrt(total / xp.maximum(freedom, 1).astype(x.dtype))
+    noise = xp.where(absolute_sigma, 1, scatter)
+
+    # Every free variable has its own effect, which has not faded on the way to a plateau.
+    gram_error = xp.maximum(eps**0.5, eps * model.points.astype(x.dtype))
+    determined = (factor.variances * gram_error < 1) & is_in_range(model.lengths**2)
+    determined &= (model.lengths > eps**0.5 * largest) & ~on
+    short = xp.abs(step) * model.span <= _SHORT * xp.maximum(xp.abs(x), scale)
+    # With noise, the step is small beside the errors, and rounding beside the noise.
+    least = xp.minimum(noise, scatter)
+    noisy = (decrement <= (_NEAR * least) ** 2) & (model.rounding <= (_QUIET * least) ** 2)
+    noisy &= is_in_range(total)
+    # Without, the residuals are mere rounding, and that leaves each variable half its digits.
+    doubt = xp.sqrt(model.rounding) * spread * model.span
+    exact = (total <= model.rounding) & is_in_range(model.rounding)
+    exact &= xp.all(held | (doubt <= max(eps**0.5, 1e-6) * xp.abs(x)))
+
+    minimum = xp.all(held | determined & short) & ~xp.all(held) & (noisy | exact)
+    return Examination(
+        finding=xp.where(minimum, xp.int32(Finding.MINIMUM), xp.int32(Finding.UNTESTED)),
+        step=None,
+        error=(noise * model.span,),
+        blamed=(none,),
+        conclusive=None,
+        root=xp.where(held[:, None], 0, factor.inverse.T),
+        undetermined=none,
+        points=model.points,
+        independent=~held,
+        idle=none,
+        exact=exact,
+        on_bound=on,
+    )
