@@ -48,3 +48,11 @@ def no_warnings(monkeypatch):
     monkeypatch.setattr("optax_expgd._inputs.checks.warn", lambda text, *_: messages.append(text))
     yield
     assert messages == []
+
+
+@pytest.fixture(params=["stepwise", "compiled"])
+def form(request, monkeypatch):
+    """Runs a test through both forms of the loop: in Python, and as one program."""
+    if request.param == "compiled":
+        monkeypatch.setattr("optax_expgd._solver.run.forms._is_tracing", lambda: True)
+    return request.param

@@ -14,6 +14,8 @@ from flax import serialization
 from helpers import without_second_derivative
 from optax_expgd import least_squares, minimize, uncertainty
 
+pytestmark = pytest.mark.usefixtures("form")
+
 T = np.linspace(0, 4, 30)
 NOISE = np.random.default_rng(0).normal(size=30)
 Y = 1 + 2 * T + 0.3 * T**2 + NOISE
@@ -125,6 +127,19 @@ def test_two_offsets_are_redundant_however_they_round(rtol, others, uneven):
     squares = np.linalg.lstsq(matrix, (ys / sigma).T)[1]
     variances = np.outer(squares / (99 - others), np.diagonal(linear_covariance(matrix))[1:])
     np.testing.assert_allclose(fits.stderr[:, 2:], variances**0.5, rtol=10 * rtol)
+
+
+def test_two_offsets_are_redundant_beside_an_active_bound():
+    t = np.linspace(0, 4, 49)
+
+    def residuals(p, y):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] + p[3] - y
+
+    for y in 3 * np.exp(-2 * t) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=(100, 49)):
+        fit = least_squares(residuals, np.ones(4), (y,), bounds=(-9, 2.5))
+        assert "Rounding" not in fit.message
+        offset = np.mean(y - 2.5 * np.exp(-float(fit.x[1]) * t))
+        np.testing.assert_allclose([fit.x[0], fit.x[2:].sum()], [2.5, offset], rtol=1e-4)
 
 
 @pytest.mark.slow

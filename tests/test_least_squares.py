@@ -131,14 +131,18 @@ def test_fewer_residuals_than_variables(rtol, size):
 
 
 @pytest.mark.slow
-def test_a_minimum_where_the_jacobian_is_singular(rtol):
+def test_a_minimum_where_the_jacobian_is_singular(rtol, form):
     def freudenstein_roth(p):
         x, y = p
         return jnp.array([x - 13 + ((5 - y) * y - 2) * y, x - 29 + ((y + 1) * y - 14) * y])
 
-    fit, y = least_squares(freudenstein_roth, [0.5, -2]), (2 - 22**0.5) / 3
-    assert fit.success
-    np.testing.assert_allclose(fit.x, [21 + 8 * y - 3 * y**2, y], rtol=10 * rtol)
+    y = (2 - 22**0.5) / 3
+    minimum = np.array([21 + 8 * y - 3 * y**2, y])
+    beside = minimum * np.random.default_rng(0).uniform(0.5, 1.5, (20, 2))
+    for start in [np.array([0.5, -2]), minimum, *beside]:
+        fit = least_squares(freudenstein_roth, start)
+        assert fit.success
+        np.testing.assert_allclose(fit.x, minimum, rtol=10 * rtol)
 
 
 def test_a_step_to_nan_is_undone():

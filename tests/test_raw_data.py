@@ -281,6 +281,14 @@ def test_random_fits_are_right_or_refused(rtol, family):
                 assert not raw_fits.peer_is_right(family, case)
 
 
+def test_a_step_that_is_tiny_beside_the_start_is_still_taken():
+    """The answer is 1e-21 and less, at the end of a valley that float32 can hardly follow."""
+    case = raw_fits.cases("degree 2", 125, seed=7)[94]
+    starts = np.random.default_rng(0).uniform(0.5, 2, (300, 3))
+    fits = raw_fits.solve("degree 2", [case._replace(start=start) for start in starts])
+    assert {raw_fits.verdict("degree 2", case, fit) for fit in fits} <= {"right", "refused"}
+
+
 @pytest.mark.parametrize("family", raw_fits.LIKELIHOODS)
 def test_the_errors_of_random_likelihoods_are_right_or_nan(rtol, family):
     cases = raw_fits.cases(family, 30)

@@ -18,7 +18,7 @@ from model_problems import local_level
 from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, expbfgs, least_squares, minimize
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("rtol")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("rtol", "form")]
 
 
 @pytest.fixture(params=["minimize", "least_squares"])
@@ -29,11 +29,20 @@ def fit(request):
     return lambda fun, *args, **options: minimize(squares(fun), *args, **options)
 
 
-def lanes(solve, *inputs):
-    """The verdicts of a batch. No other field is compiled."""
+@pytest.fixture
+def lanes(form):
+    """The verdicts of a batch. Python runs only the first few lanes, one at a time."""
     fields = operator.attrgetter("x", "status", "success")
-    x, status, success = jax.jit(jax.vmap(lambda *lane: fields(solve(*lane))))(*inputs)
-    return types.SimpleNamespace(x=x, status=status, success=success)
+
+    def run(solve, *inputs, few=50):
+        if form == "compiled":  # No other field is compiled.
+            x, status, success = jax.jit(jax.vmap(lambda *lane: fields(solve(*lane))))(*inputs)
+        else:
+            runs = [fields(solve(*lane)) for lane in list(zip(*inputs, strict=True))[:few]]
+            x, status, success = map(np.array, zip(*runs, strict=True))
+        return types.SimpleNamespace(x=x, status=status, success=success)
+
+    return run
 
 
 def test_a_maximum_is_left(fit, rtol):
@@ -64,7 +73,7 @@ def test_a_saddle_among_many_variables_is_left(rtol):
     np.testing.assert_allclose(np.outer(result.x[:50], result.x[50:]), matrix, rtol=rtol)
 
 
-def test_an_inflection_is_no_minimum():
+def test_an_inflection_is_no_minimum(lanes):
     starts = np.array([[0, 1], [1, 1], [0.3, -2], [0, 0]])
     assert not lanes(lambda x0: minimize(lambda p: p[0] ** 3 + p[1] ** 2, x0), starts).success.any()
 
@@ -94,7 +103,7 @@ def test_a_start_where_nothing_has_any_effect_stalls(fit):
     np.testing.assert_array_equal(result.x, 1)
 
 
-def test_unused_variables_singular_hessians_and_exact_fits_succeed(fit, rtol):
+def test_unused_variables_singular_hessians_and_exact_fits_succeed(lanes, fit, rtol):
     def residuals(p, floor):
         return jnp.array([p[0] * p[1] - 3, floor])
 
@@ -107,12 +116,13 @@ def test_unused_variables_singular_hessians_and_exact_fits_succeed(fit, rtol):
 
 
 @pytest.mark.parametrize("schools", [8, 80])
-def test_a_posterior_with_no_lower_bound_is_never_a_success(schools):
+def test_a_posterior_with_no_lower_bound_is_never_a_success(lanes, schools):
     starts = np.random.default_rng(0).normal(size=(40, 2 + schools))
-    assert not lanes(lambda x0: minimize(hard_fits.schools, x0), starts).success.any()
+    assert not lanes(lambda x0: minimize(hard_fits.schools, x0), starts, few=5).success.any()
 
 
-def test_the_way_back_from_a_nudge_excuses_no_slope():
+@pytest.mark.parametrize("form", ["compiled"], indirect=True)  # It takes thousands of long runs.
+def test_the_way_back_from_a_nudge_excuses_no_slope(lanes):
     # In the neck of the funnel a nudge can add 1e8. From there, many run down to the overflow.
     starts = np.random.default_rng(0).normal(size=(2_000, 10))
     results = lanes(lambda x0: minimize(hard_fits.schools, x0), starts)
@@ -165,7 +175,7 @@ def test_a_log_variance_that_runs_off():
     np.testing.assert_allclose(np.exp(result.x[1]), series.var(ddof=1), rtol=1e-3)
 
 
-def test_a_value_with_small_jumps_ends_soon(fit):
+def test_a_value_with_small_jumps_ends_soon(lanes, fit):
     options = {"adjoint": diffrax.ForwardMode()} if fit is least_squares else {}
     residuals = hard_fits.ode_fit(hard_fits.chain, [1, 0, 0], [1, 0.5, 0.2], **options)
     noise = 0.01 * np.random.default_rng(1).normal(size=(10, 40, 3))
@@ -174,21 +184,31 @@ def test_a_value_with_small_jumps_ends_soon(fit):
     np.testing.assert_allclose(results.x, np.tile([1, 0.5, 0.2], (10, 1)), rtol=0.05)
 
 
-def test_a_jump_is_no_minimum(fit):
+def test_a_jump_is_no_minimum(lanes, fit):
     adjoint = diffrax.ForwardMode()
     residuals = hard_fits.ode_fit(hard_fits.lotka_volterra, [1, 1], [1.5, 1, 3, 1], adjoint=adjoint)
     noise = 0.03 * np.random.default_rng(1).normal(size=(10, 40, 2))
-    start = [1.3, 1.2, 2.7, 0.8]
-    results = lanes(lambda noise: fit(residuals, start, noise, max_steps=2_000), noise)
+    start, seen = [1.3, 1.2, 2.7, 0.8], {}
+
+    # In float32, rounding decides which steps the integrator takes, so another program would give
+    # other residuals at the same point.
+    def note(x, lane, values):
+        seen[int(lane), np.asarray(x).tobytes()] = np.ravel(values)
+
+    @jax.jit  # A new callback at every call would be new code.
+    def recorded(x, lane):
+        values = residuals(x, jnp.asarray(noise)[lane])
+        jax.debug.callback(note, x, lane, values)
+        return values
+
+    results = lanes(lambda lane: fit(recorded, start, lane, max_steps=2_000), np.arange(10))
     assert np.isin(results.status, [Status.CONVERGED, Status.STALLED]).all()
-
-    @jax.jit
-    @jax.vmap
-    def share_left(x, noise):
-        matrix, values = jax.jacfwd(residuals)(x, noise).reshape(80, 4), residuals(x, noise).ravel()
-        return jnp.sum((matrix @ jnp.linalg.lstsq(matrix, values)[0]) ** 2) / jnp.sum(values**2)
-
-    assert np.all(share_left(results.x, noise)[results.success] < 1e-3)
+    jax.effects_barrier()
+    jacobian = jax.jit(jax.jacfwd(residuals))
+    for lane in np.flatnonzero(results.success):
+        x = np.asarray(results.x[lane])
+        matrix, values = np.reshape(jacobian(x), (80, 4)), seen[lane, x.tobytes()]
+        assert np.sum((matrix @ np.linalg.lstsq(matrix, values)[0]) ** 2) < 1e-3 * values @ values
 
 
 def test_messages_name_only_what_happened():
@@ -217,7 +237,7 @@ def test_expbfgs_gives_the_same_verdicts_in_a_plain_loop(rtol):
 
 
 @pytest.mark.parametrize("rtol", [True], indirect=True)
-def test_every_success_from_a_random_start_has_a_small_newton_decrement(fit):
+def test_every_success_from_a_random_start_has_a_small_newton_decrement(lanes, fit):
     # Many of these starts are on a plateau. `certified.py` counts for all of NIST's fits.
     problem = REGRESSIONS["Eckerle4"]
     starts = problem.random_starts(50)
@@ -233,3 +253,60 @@ def test_a_term_that_a_bound_switches_off_has_not_run_off(fit, rtol):
     result = fit(lambda p: p[0] + p[1] * jnp.exp(-p[2] * t) - y, [1, 1, 1], bounds=bounds)
     assert result.success
     np.testing.assert_allclose(result.x[:2], [y.mean(), 0], rtol=rtol)
+
+
+def test_a_tolerance_that_is_met_away_from_a_minimum_gives_no_errors():
+    t = np.linspace(0, 4, 30)
+    y = 3 * np.exp(-t) + 0.01 * np.random.default_rng(0).normal(size=30)
+    found = least_squares(lambda p: 1e-4 * (p[0] * jnp.exp(-p[1] * t) - y), [1, 2], tol=1e-6)
+    assert found.success
+    assert found.nit == 0
+    assert np.isnan(found.stderr).all()
+    assert np.isnan(found.covariance).all()
+    assert "no minimum" in found.summary()
+
+
+def test_a_variable_runs_off_under_a_wrapped_expbfgs_too():
+    result = minimize(
+        lambda p: 1 + jnp.exp(p[0]) + (p[1] - 1) ** 2, [0, 0], optimizer=optax.chain(expbfgs())
+    )
+    assert_ran_off(result)
+
+
+@pytest.mark.parametrize("size", [2, 100])
+def test_no_optimizer_succeeds_on_a_saddle(size):
+    def fun(p):
+        return jnp.cos(p[0]) + jnp.sum(jnp.linspace(1, 3, size - 1) * (p[1:] - 1) ** 2)
+
+    for optimizer in [auto_expgd(), optax.sgd(0.1)]:
+        result = minimize(fun, np.zeros(size), optimizer=optimizer)
+        assert result.status == Status.STALLED
+        assert "saddle" in result.message
+        assert minimize(fun, np.full(size, 0.5), optimizer=optimizer).success
+
+
+def test_no_optimizer_succeeds_on_a_maximum():
+    assert not minimize(jnp.cos, 0.0, optimizer=auto_expgd()).success
+
+
+@pytest.mark.parametrize("size", [5, 20, 100])
+def test_a_stiff_penalty_that_hides_the_curvature_is_named(size):
+    variances = 1e-4 * np.random.default_rng(0).uniform(0.5, 2, size)
+
+    def risk(w, stiffness):
+        return jnp.sum(variances * w**2) + stiffness * (jnp.sum(w) - 1) ** 2
+
+    for stiffness in [1e9, 1e-3]:
+        result = minimize(risk, np.full(size, 1 / size), stiffness)
+        best = 1 / variances / (np.sum(1 / variances) + 1 / stiffness)
+        right = np.allclose(result.x, best, rtol=1e-2)
+        assert right or not result.success or "singular to rounding" in result.message
+    assert right
+    assert result.message == "The run converged to a minimum."
+
+
+def test_no_error_is_finer_than_the_floats():
+    t = np.arange(50.0)
+    y = 2452826.628 + 3.5 * t + 3e-4 * np.random.default_rng(0).normal(size=50)
+    found = least_squares(lambda p: p[0] + p[1] * t - y, [2452826.0, 3.0])
+    assert not found.success or found.stderr[0] >= np.spacing(np.asarray(found.x[0]))

@@ -24,10 +24,14 @@ class Case(NamedTuple):
     narrowed: Callable[[], "Case"]  # The same fit with its data rounded to float32.
 
     def is_right(self, x: Any, stderr: Any) -> bool:
-        """Whether each value is within half its error, and each error within 15%."""
-        x, stderr = np.asarray(x, float), np.asarray(stderr, float)
+        """Whether each value is within half its error, and each error within 15%.
+
+        An error that is finer than the spacing of the floats at its value counts as that spacing.
+        """
+        spacing = np.spacing(abs(np.asarray(x))).astype(float)
+        x, stderr = np.asarray(x, float), np.maximum(np.asarray(stderr, float), spacing)
         near = abs(x - self.x) <= self.stderr / 2
-        return bool(np.all(near & (abs(stderr / self.stderr - 1) <= 0.15)))
+        return bool(np.all(near & (abs(stderr / np.maximum(self.stderr, spacing) - 1) <= 0.15)))
 
 
 def polynomial(p: Any, t: Any, xp: Any) -> Any:
