@@ -24,6 +24,9 @@ OPTIMIZERS = PLAIN | {
 
 OLD_JAX = jax.__version_info__ < (0, 10)
 
+# In a file that uses the fixture `form`, for a test that Python's loop would not run anyway.
+compiled_only = pytest.mark.parametrize("form", ["compiled"], indirect=True)
+
 
 def for_optimizers(*names):
     return pytest.mark.parametrize("optimizer", [OPTIMIZERS[name] for name in names], ids=names)

@@ -11,7 +11,7 @@ import pytest
 import scipy.optimize
 from flax import serialization
 
-from helpers import without_second_derivative
+from helpers import compiled_only, without_second_derivative
 from optax_expgd import least_squares, minimize, uncertainty
 
 pytestmark = pytest.mark.usefixtures("form")
@@ -111,6 +111,7 @@ def test_undetermined_variables_leave_the_others_their_errors(errors, rtol):
 
 
 @pytest.mark.slow
+@compiled_only
 @pytest.mark.parametrize(("others", "uneven"), [(1, 0), (1, 0.01), (40, 0)])
 def test_two_offsets_are_redundant_however_they_round(rtol, others, uneven):
     rng = np.random.default_rng(0)
@@ -151,6 +152,7 @@ def test_the_rate_of_a_term_that_has_vanished_is_undetermined(x64):
     assert np.isnan(fit.stderr[2])
 
 
+@compiled_only
 def test_a_loose_solution_beside_a_curve_of_minima_has_no_huge_errors(x64):
     def fun(p):
         return (p[0] * p[1] - 3) ** 2 + 2 * (p[2] - 1) ** 2
@@ -219,6 +221,7 @@ def test_agrees_with_hesse(x64):
 
 
 @pytest.mark.slow
+@compiled_only
 def test_one_standard_error_covers_the_truth_in_68_percent(errors):
     truth = np.array([3, 0.7])
     data = truth[0] * np.exp(-truth[1] * T) + 0.05 * np.random.default_rng(0).normal(
@@ -233,6 +236,7 @@ def test_one_standard_error_covers_the_truth_in_68_percent(errors):
 
 
 @pytest.mark.slow
+@compiled_only
 def test_unused_errors_cost_nothing(errors):
     def computes_errors(field):
         solve = jax.jit(lambda x0: getattr(errors(parabola, x0), field))

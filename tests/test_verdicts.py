@@ -13,7 +13,7 @@ import pytest
 import hard_fits
 from decrement import decrements
 from hard_fits import squares
-from helpers import descend
+from helpers import compiled_only, descend
 from model_problems import local_level
 from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, expbfgs, least_squares, minimize
@@ -121,7 +121,7 @@ def test_a_posterior_with_no_lower_bound_is_never_a_success(lanes, schools):
     assert not lanes(lambda x0: minimize(hard_fits.schools, x0), starts, few=5).success.any()
 
 
-@pytest.mark.parametrize("form", ["compiled"], indirect=True)  # It takes thousands of long runs.
+@compiled_only  # It takes thousands of long runs.
 def test_the_way_back_from_a_nudge_excuses_no_slope(lanes):
     # In the neck of the funnel a nudge can add 1e8. From there, many run down to the overflow.
     starts = np.random.default_rng(0).normal(size=(2_000, 10))
@@ -228,6 +228,7 @@ def test_messages_name_only_what_happened():
     assert "ran off" in minimize(lambda x: -jnp.exp(x), 3.0).message
 
 
+@compiled_only
 def test_expbfgs_gives_the_same_verdicts_in_a_plain_loop(rtol):
     end, state = descend(squares(hard_fits.width), jnp.zeros(()), expbfgs(), 100, ["value"])
     assert state.solved
@@ -273,6 +274,7 @@ def test_a_variable_runs_off_under_a_wrapped_expbfgs_too():
     assert_ran_off(result)
 
 
+@compiled_only
 @pytest.mark.parametrize("size", [2, 100])
 def test_no_optimizer_succeeds_on_a_saddle(size):
     def fun(p):
@@ -285,6 +287,7 @@ def test_no_optimizer_succeeds_on_a_saddle(size):
         assert minimize(fun, np.full(size, 0.5), optimizer=optimizer).success
 
 
+@compiled_only
 def test_no_optimizer_succeeds_on_a_maximum():
     assert not minimize(jnp.cos, 0.0, optimizer=auto_expgd()).success
 
