@@ -50,7 +50,7 @@ def no_warnings(monkeypatch):
     assert messages == []
 
 
-@pytest.fixture(params=["stepwise", "compiled"])
+@pytest.fixture(params=["stepwise", pytest.param("compiled", marks=pytest.mark.slow)])
 def form(request, monkeypatch):
     """Runs a test through both forms of the loop: in Python, and as one program."""
     if request.param == "compiled":

@@ -29,6 +29,7 @@ def test_every_mode_and_order(x64, starts, optimizer):
         np.testing.assert_allclose(both(2.0, start), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_active_bounds_in_each_lane(x64):
     def solve(p):
         centre, lower = p
@@ -55,6 +56,7 @@ def test_one_solve_inside_another(x64):
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(outer))(0.5), np.exp(0.5), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_tree_with_complex_leaves():
     def solve(a):
         def fun(p):
@@ -118,6 +120,7 @@ def test_a_singular_hessian_is_nan_in_its_own_lane(x64, size):
     np.testing.assert_allclose(found, [[1, 0], [np.nan, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_failed_runs_are_nan_and_can_be_masked():
     def solve(a, slope):
         result = minimize(lambda x: (x - a) ** 2 + slope * jnp.abs(x - 0.3), 5.0, tol=1e-4)

@@ -130,6 +130,7 @@ def test_two_offsets_are_redundant_however_they_round(rtol, others, uneven):
     np.testing.assert_allclose(fits.stderr[:, 2:], variances**0.5, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 def test_two_offsets_are_redundant_beside_an_active_bound():
     t = np.linspace(0, 4, 49)
 
@@ -152,6 +153,7 @@ def test_the_rate_of_a_term_that_has_vanished_is_undetermined(x64):
     assert np.isnan(fit.stderr[2])
 
 
+@pytest.mark.slow
 @compiled_only
 def test_a_loose_solution_beside_a_curve_of_minima_has_no_huge_errors(x64):
     def fun(p):

@@ -202,6 +202,7 @@ def test_derivatives_use_the_true_hessian(x64):
         np.testing.assert_allclose(jax.jit(mode(solve))(1.0), [slope, 1 - x**2, slope], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_errors_have_no_derivative_and_say_so():
     with pytest.warns(RuntimeWarning, match="stderr"):
         assert np.isnan(jax.grad(lambda y: least_squares(decay, [1, 1], y).stderr[0])(Y)).all()

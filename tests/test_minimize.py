@@ -242,6 +242,7 @@ def test_strict_promotion():
         assert theory.restart_density(jnp.int32(200), 2, 1e-3, 0.1) > 0
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_under_vmap():
     parts = jax.vmap(lambda x0: minimize(himmelblau, x0, max_steps=5))(circle(10, 3))
     assert jax.vmap(lambda part: minimize(himmelblau, part))(parts).success.all()

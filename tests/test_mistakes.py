@@ -167,6 +167,7 @@ def test_a_nan_that_only_the_gradient_shows_is_traced_too(optimizer):
     assert result.message.startswith("`fun` is finite at the start, but its gradient is not.")
 
 
+@pytest.mark.slow
 def test_a_fit_shows_where_the_nan_is():
     starts, data = np.array([[1, np.nan], [1, 1]]), np.stack([Y, np.where(T > 9, np.nan, Y)])
     fits = jax.vmap(lambda start, y: least_squares(line, start, (T, y)))(starts, data)
