@@ -211,6 +211,25 @@ def test_a_jump_is_no_minimum(lanes, fit):
         assert np.sum((matrix @ np.linalg.lstsq(matrix, values)[0]) ** 2) < 1e-3 * values @ values
 
 
+@compiled_only
+@pytest.mark.parametrize("rtol", [False], indirect=True)
+def test_a_minimum_is_examined_again_after_polishing_in_noise(lanes):
+    def fun(x):
+        # Each point has an offset and a centre of its own, which its bits choose.
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x).astype("float32"), "uint32")
+        jumps = jax.random.normal(jax.random.key(bits.sum(dtype="uint32")), (3,), "float32")
+        return 1 + 0.001 * jumps[0] + jnp.sum((x - 1 - 0.02 * jumps[1:]) ** 2) / 2
+
+    starts = np.random.default_rng(0).uniform(-9, 9, (2_000, 2))
+    results = lanes(lambda x0: minimize(fun, x0, max_steps=500), starts)
+    values, grads = jax.vmap(jax.value_and_grad(fun))(results.x)
+    # The Hessian is the identity, so the Newton decrement is the square of the gradient.
+    early = np.sum(grads**2, 1) > np.finfo(grads.dtype).eps ** 0.5 * values
+    assert results.success.sum() > 500
+    # The noise is an estimate, so a rare run misses it. With no second examination, 1 in 20 would.
+    assert np.mean(early & results.success) < 0.005
+
+
 def test_messages_name_only_what_happened():
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, 9) * x)

@@ -230,10 +230,10 @@ class ExpBFGSDriver(Driver):
         trial = Trial.of(x, value, grad, box, self.layout)
         d = descent.observe(before, trial, box)
         last = nudge.is_last_rest(d, test)
-        # A minimum stands after polishing, unless noise may have led that astray.
-        stands = (
-            last & (test.finding == Finding.MINIMUM) & (8 * d.noise <= d.value - test.threshold)
-        )
+        # Polishing accepts any step that noise can excuse. So a minimum stands without a second
+        # examination only if the noise is too small to matter as a gain.
+        quiet = 4 * d.noise <= probes.negligible_gain(d, self._precision.coarse)
+        stands = last & (test.finding == Finding.MINIMUM) & quiet
         stage = verdict.first_that_applies(
             (d.moving, STEP),
             (~started, _START),

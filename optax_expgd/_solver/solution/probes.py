@@ -50,6 +50,11 @@ def points(d: Descent, box: Box | None, layout: Layout, eps: float) -> jax.Array
     return probes if layout.is_uniform else xp.stack([layout.round((p,))[0] for p in probes])
 
 
+def negligible_gain(d: Descent, eps: float) -> jax.Array:
+    """Half the digits of the value. An exact fit has none, so there its whole fall is the scale."""
+    return eps**0.5 * xp.abs(d.value) + eps * d.decrease
+
+
 def certify(
     d: Descent, box: Box | None, probes: jax.Array, values: jax.Array, grads: jax.Array, eps: float
 ) -> Certificate:
@@ -72,7 +77,7 @@ def certify(
     pull = blocks.times(steps, grad * scale)
     newton = factor.solve(pull)
     near = xp.sum(newton**2) <= _INSIDE**2
-    near &= xp.sum(newton * pull) <= eps**0.5 * xp.abs(d.value) + eps * d.decrease
+    near &= xp.sum(newton * pull) <= negligible_gain(d, eps)
     minimum = quadratic & near & xp.any(free)
     if box is not None:  # The active bounds are the same at every probe, and no other is met.
         wide = Box(box.lower[None], box.upper[None])
