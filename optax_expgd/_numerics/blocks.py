@@ -200,7 +200,10 @@ def products(first: jax.Array, second: jax.Array) -> jax.Array:
     # A product of two matrices would keep a small loop from becoming one kernel.
     if first.shape[1] <= 32 and len(first) * second.size <= xla.SMALL:
         return jnp.sum(first[:, None] * second[None], -1)
-    return jax.lax.map(functools.partial(times, second), first)
+    if xla.NEEDS_HINTS:
+        return jax.lax.map(functools.partial(times, second), first)
+    # In the single kernels that newer XLA makes, this sum runs faster than `times`.
+    return jax.lax.map(lambda row: jnp.sum(second * row[None], -1), first)
 
 
 def gram(rows: jax.Array) -> jax.Array:
