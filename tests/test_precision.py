@@ -16,6 +16,7 @@ from optax_expgd import (
     uncertainty,
 )
 from optax_expgd._jax import jaxprs
+from optax_expgd._numerics import blocks
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(53, 3))
@@ -59,6 +60,14 @@ def test_the_precision_is_the_highest_unless_the_user_has_chosen(call):
 def test_other_optimizers_keep_the_default():
     assert precisions(lambda p: trajectory(cost, p, optax.sgd(0.1), 2)) == {None}
     assert precisions(lambda p: minimize(cost, p, optimizer=optax.sgd(0.1))) == {None}
+
+
+@pytest.mark.parametrize(("rows", "length"), [(4, 32), (6, 64), (9, 100), (40, 50), (3, 20_000)])
+def test_the_products_of_rows_are_exact_at_every_size(rows, length):
+    """Each size takes another way. Single precision holds these sums of integers exactly."""
+    first, second = np.random.default_rng(1).integers(-9, 10, (2, rows, length))
+    found = jax.jit(blocks.products)(np.float32(first), np.float32(second[1:]))
+    np.testing.assert_array_equal(found, first @ second[1:].T)
 
 
 @pytest.mark.slow
