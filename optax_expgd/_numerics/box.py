@@ -50,7 +50,7 @@ class Box(NamedTuple):
         def clip_leaf(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
                 return x
-            # Unlike `xp.clip`, this keeps the whole derivative on a bound.
+            # Unlike `jnp.clip`, this keeps the whole derivative on a bound.
             return xp.where(x < lower, lower, xp.where(x > upper, upper, x))
 
         return jax.tree.map(clip_leaf, x, *self)

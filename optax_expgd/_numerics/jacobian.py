@@ -18,7 +18,7 @@ _BATCH = 25
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    """Like `xp.diagonal`, whose gather would keep a small loop from becoming one kernel."""
+    """Like `jnp.diagonal`, whose gather would keep a small loop from becoming one kernel."""
     return xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0).sum(0)
 
 

@@ -35,9 +35,7 @@ class Descent(NamedTuple):
     first: jax.Array  # Whether the model is at one.
     inside: jax.Array  # Whether the residuals have proved not finite on a bound.
     walled: jax.Array  # Whether the last trial was not finite.
-    too_far: (
-        jax.Array
-    )  # Whether it was a long step that raised the cost. Only a short one tells why.
+    too_far: jax.Array  # Whether it was long and raised the cost. Only a short step tells why.
     moving: jax.Array
 
 

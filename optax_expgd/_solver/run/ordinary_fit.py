@@ -30,7 +30,7 @@ from optax_expgd._solver.verdict import Stop
 
 _CERTIFY = 1
 _SMALL = 2**14  # Entries of a Jacobian.
-_NOISE_MARGIN = 16  # For the scatter of that noise, and for the rounding of the sums.
+_NOISE_MARGIN = 16  # On the rounding that a step follows: for its scatter, and that of the sums.
 _LEAST_DIGITS = 100  # A step must be at least this many times as long as its rounding error.
 
 
