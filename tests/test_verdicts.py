@@ -327,6 +327,17 @@ def test_a_stiff_penalty_that_hides_the_curvature_is_named(size):
     assert result.message == "The run converged to a minimum."
 
 
+@pytest.mark.parametrize("rtol", [True], indirect=True)
+def test_a_gain_that_the_ridge_of_the_examination_hides_is_named():
+    def risk(w, variances):
+        return jnp.sum(variances * w**2) + 1e9 * (jnp.sum(w) - 1) ** 2
+
+    for variances in 1e-4 * np.random.default_rng(0).uniform(0.5, 2, (8, 100)):
+        result = minimize(risk, np.full(100, 0.01), variances)
+        right = result.fun * (np.sum(1 / variances) + 1e-9) < 1 + 1e-7
+        assert right or not result.success or "singular to rounding" in result.message
+
+
 def test_no_error_is_finer_than_the_floats():
     t = np.arange(50.0)
     y = 2452826.628 + 3.5 * t + 3e-4 * np.random.default_rng(0).normal(size=50)

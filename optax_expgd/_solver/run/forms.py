@@ -83,7 +83,8 @@ def _stepwise(objective: Objective, args: Any, key: Hashable) -> Stepwise | None
     if debugging or checks.is_traced(leaves) or mesh.is_set() or _is_tracing():
         return None
     placed = {leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed}
-    if len(placed) > 1 or not all(isinstance(s, jax.sharding.SingleDeviceSharding) for s in placed):
+    on_mesh = any(isinstance(s, jax.sharding.NamedSharding) for s in placed)
+    if on_mesh or sum(len(s.device_set) for s in placed) > 1:
         return None
     return Stepwise(objective, next((d for s in placed for d in s.device_set), None), key)
 

@@ -80,6 +80,7 @@ class Newton(NamedTuple):
     axes: Any = None
     resolved: Any = None  # For each of the axes, whether its curvature is real.
     followed: Any = None  # And the curvature that the step has taken for it.
+    hidden: Any = None  # The most that a ridge may hide of the gain, over the gain that is seen.
 
     def matrices(self, eps: float) -> tuple[Any, Any, Any]:
         """A root of the inverse, the inverse that the step used, and the undetermined variables."""
@@ -158,7 +159,8 @@ def by_products(model: Model, most: Any) -> Newton:
 
     curved = ~every(lambda u: u == 0, unit)
     shape = saddle, saddle & False, softest <= _SOFT * model.resolution, curved & jnp.isnan(softest)
-    return Newton(step, unit, each(drift, step, right, unit, image, later), *shape)
+    hidden = jnp.where(softest < ridge, ridge / softest, 0)
+    return Newton(step, unit, each(drift, step, right, unit, image, later), *shape, hidden=hidden)
 
 
 def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:

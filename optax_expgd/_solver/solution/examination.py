@@ -219,6 +219,9 @@ def of_hessian(model: quadratic_model.Model, history: History | None = None) -> 
         otherwise=Finding.ROUGH,
     )
 
+    singular = newton.singular
+    if history is not None and newton.hidden is not None:
+        singular |= decrement * newton.hidden > negligible + eps * history.fall
     root, metric, undetermined = newton.matrices(eps)
     return Examination(
         finding=finding,
@@ -229,6 +232,6 @@ def of_hessian(model: quadratic_model.Model, history: History | None = None) -> 
         root=root,
         undetermined=undetermined,
         metric=metric,
-        singular=newton.singular,
+        singular=singular,
         indefinite=newton.indefinite,
     )
