@@ -12,13 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import simple_icd_10_cm as icd
 from tqdm import tqdm
 
 import minilm
-import report
 from optax_expgd import minibatch_expgd
 
 STEPS, BATCH, TOKENS, CHAPTERS = 600, 16, 32, 22
@@ -75,9 +75,9 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=1e-7, help="the base rate")
     parser.add_argument("--peaks", type=float, nargs="*", default=[], help="schedules to compare")
     parser.add_argument("--seed", type=int, default=0, help="the order of the batches")
-    options = report.parse(parser)
+    options = parser.parse_args()
     optimizers = {"minibatch_expgd": minibatch_expgd(optax.adam(options.rate), total_steps=STEPS)}
-    figure, (left, right) = report.panels(2)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     rates = {}
     for peak in options.peaks:
         name = f"Adam, peak {peak:g}"
@@ -85,20 +85,19 @@ def main() -> None:
         optimizers[name], rates[name] = optax.adam(schedule), schedule(np.arange(STEPS))
 
     start, training, validation = prepare()
-    rows = []
     for name, optimizer in optimizers.items():
         params, history = train(name, optimizer, start, training, options.seed)
         entropy, accuracy = jax.jit(loss)(params, *validation)
-        rows.append({"optimizer": name, "validation loss": entropy, "accuracy": accuracy})
+        print(f"{name}: validation loss {entropy:.3f}, accuracy {accuracy:.1%}")
         left.plot(np.convolve(history[:, 0], np.ones(20) / 20, "valid"), label=name)
         right.semilogy(rates.get(name, options.rate * history[:, 1]))
-    report.table(rows)
 
     left.set(xlabel="step", ylabel="mean loss of 20 batches", title="Fine-tuning MiniLM")
     left.legend()
     right.set(xlabel="step", ylabel="learning rate", title="The rate found")
     right.set_ylim(bottom=options.rate / 2)
-    report.save_figure(figure, options.output / "fine_tuning.png")
+    figure.savefig("fine_tuning.png")
+    print("Saved fine_tuning.png")
 
 
 if __name__ == "__main__":

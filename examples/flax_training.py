@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from flax import nnx
 from sklearn.datasets import load_digits
 
-import report
 from optax_expgd import minibatch_expgd
 
 STEPS, BATCH, RATE = 3_000, 32, 1e-8
@@ -38,13 +38,13 @@ def train(optimizer: optax.GradientTransformation) -> tuple[jax.Array, Any]:
 
 
 def main() -> None:
-    output = report.options(__doc__).output
     ours, scales = train(minibatch_expgd(optax.adam(RATE), total_steps=STEPS))
     schedule = optax.warmup_cosine_decay_schedule(0.0, 3e-2, STEPS // 20, STEPS)
     losses = {"minibatch_expgd": ours, "Adam with a schedule": train(optax.adam(schedule))[0]}
-    report.table([{"optimizer": name, "final loss": loss[-1]} for name, loss in losses.items()])
+    for name, loss in losses.items():
+        print(f"{name}: final loss {loss[-1]:.4g}")
 
-    figure, (left, right) = report.panels(2)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     for name, loss in losses.items():
         left.semilogy(loss, lw=0.8, label=name)
     left.set(xlabel="step", ylabel="loss on all rows", title="Digits")
@@ -53,7 +53,8 @@ def main() -> None:
     right.semilogy(schedule(np.arange(STEPS)), lw=0.8)
     right.set(xlabel="step", ylabel="learning rate", title="The rate found")
     right.set_ylim(bottom=RATE / 2)
-    report.save_figure(figure, output / "flax_training.png")
+    figure.savefig("flax_training.png")
+    print("Saved flax_training.png")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
-import report
 from optax_expgd import Fit, least_squares
 
 TIMES = np.linspace(0, 10, 32)
@@ -34,7 +34,6 @@ def fit_pixel(readings: jax.Array) -> Fit:
 
 
 def main() -> None:
-    output = report.options(__doc__).output
     truth, stack = simulate(100)
 
     fits = jax.jit(jax.vmap(jax.vmap(fit_pixel)))(stack)
@@ -44,13 +43,14 @@ def main() -> None:
         f"Solved {fits.success.sum()} of {truth.size} pixels, in {fits.nit.mean():.1f} steps each."
     )
     print(f"One standard error covers the truth in {np.mean(abs(lifetime - truth) <= error):.1%}.")
-    figure, axes = report.panels(3)
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     maps = {"true lifetime": truth, "fitted lifetime": lifetime, "its standard error": error}
     for axis, (title, image) in zip(axes, maps.items(), strict=True):
         colours = {"cmap": "magma"} if image is error else {"vmin": 1, "vmax": 4}
         figure.colorbar(axis.imshow(image, **colours), ax=axis)
         axis.set(title=title, xticks=[], yticks=[])
-    report.save_figure(figure, output / "image_stack.png")
+    figure.savefig("image_stack.png")
+    print("Saved image_stack.png")
 
 
 if __name__ == "__main__":

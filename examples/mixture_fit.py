@@ -4,10 +4,10 @@ import collections
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_iris
 
-import report
 from optax_expgd import Status, minimize
 
 Mixture = dict[str, jax.Array]
@@ -23,7 +23,6 @@ def loss(mixture: Mixture, lengths: jax.Array) -> jax.Array:
 
 
 def main() -> None:
-    output = report.options(__doc__).output
     lengths = load_iris().data[:, 2]
     means = np.random.default_rng(0).uniform(1, 7, (50, 3))
     starts = {"mean": means, "width": np.ones((50, 3)), "logit": np.zeros((50, 3))}
@@ -36,24 +35,21 @@ def main() -> None:
         (f"{value:.3f}", Status(int(status)).name)
         for value, status in zip(results.fun, results.status, strict=True)
     )
-    report.table(
-        [
-            {"loss": value, "status": status, "starts": count}
-            for (value, status), count in sorted(outcomes.items())
-        ]
-    )
+    for (value, status), count in sorted(outcomes.items()):
+        print(f"Loss {value}, {status}: {count} of the starts")
     best = jax.tree.map(lambda leaf: leaf[results.fun.argmin()], results)
     print(f"Best fit, in {best.nit} steps: means", *(f"{m:.2f}" for m in np.sort(best.x["mean"])))
 
     grid = jnp.linspace(0.5, 7.5, 400)
     densities = jnp.exp(jax.vmap(log_density, (0, None))(results.x, grid))
-    figure, axis = report.panels()
+    figure, axis = plt.subplots(layout="constrained")
     axis.hist(lengths, np.arange(0.85, 7.2, 0.2), density=True, color="0.85")
     axis.plot(grid, densities.T, "C0", lw=0.4)[0].set_label("all 50 fits")
     axis.plot(grid, densities[results.fun.argmin()], "C3", label="the best")
     axis.set(xlabel="petal length (cm)", ylabel="density", title="Iris")
     axis.legend()
-    report.save_figure(figure, output / "mixture_fit.png")
+    figure.savefig("mixture_fit.png")
+    print("Saved mixture_fit.png")
 
 
 if __name__ == "__main__":

@@ -3,9 +3,9 @@
 import diffrax
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
-import report
 from optax_expgd import minimize, uncertainty
 
 TRUTH = np.array([1.5, 1.0, 3.0, 1.0])
@@ -38,7 +38,6 @@ def populations(rates: jax.Array, times: np.ndarray) -> jax.Array:
 
 
 def main() -> None:
-    output = report.options(__doc__).output
     jax.config.update("jax_enable_x64", True)
     times = np.linspace(0.25, 10, 40)
     counts = populations(TRUTH, times) + NOISE * np.random.default_rng(0).normal(size=(40, 2))
@@ -52,14 +51,15 @@ def main() -> None:
     print(uncertainty(loss, result, bounds=(0, None)).summary())
     grid = np.linspace(0, 10, 400)
     first, last = populations(START, grid), populations(result.x, grid)
-    figure, axes = report.panels(2)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     for k, (axis, name) in enumerate(zip(axes, ["prey", "predators"], strict=True)):
         axis.plot(times, counts[:, k], "k.", label="data")
         axis.plot(grid, first[:, k], "C7--", lw=1, label="start")
         axis.plot(grid, last[:, k], "C3", label="fit")
         axis.set(xlabel="time", title=name)
     axes[1].legend()
-    report.save_figure(figure, output / "ode_fit.png")
+    figure.savefig("ode_fit.png")
+    print("Saved ode_fit.png")
 
 
 if __name__ == "__main__":

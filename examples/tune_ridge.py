@@ -2,17 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import optax
+from sklearn.datasets import load_breast_cancer
 
-import models
-import report
 from optax_expgd import minimize
 
 
 def main() -> None:
-    output = report.options(__doc__).output
     jax.config.update("jax_enable_x64", True)
-    features, labels = models.standardized("breast_cancer")
+    features, labels = load_breast_cancer(return_X_y=True)
+    features = jnp.c_[jax.nn.standardize(features, axis=0, epsilon=0), jnp.ones(len(labels))]
 
     def error(w: jax.Array, rows: slice) -> jax.Array:
         return optax.sigmoid_binary_cross_entropy(features[rows] @ w, labels[rows]).mean()
@@ -28,20 +28,18 @@ def main() -> None:
 
     grid = jnp.linspace(-10, 0, 21)
     losses, slopes = jax.lax.map(jax.value_and_grad(validation_loss), grid)
-    report.table(
-        [
-            {"found by": f"{tuned.nit} steps", "weight": jnp.exp(tuned.x), "loss": tuned.fun},
-            {"found by": "a grid", "weight": jnp.exp(grid[losses.argmin()]), "loss": losses.min()},
-        ]
-    )
-    figure, axis = report.panels()
+    print(f"In {tuned.nit} steps: weight {jnp.exp(tuned.x):.4g}, loss {tuned.fun:.4g}")
+    print(f"On a grid: weight {jnp.exp(grid[losses.argmin()]):.4g}, loss {losses.min():.4g}")
+
+    figure, axis = plt.subplots(layout="constrained")
     ends = jnp.array([[-0.2], [0.2]])
     axis.semilogx(jnp.exp(grid), losses, "k.", label="validation loss")
     axis.plot(jnp.exp(grid + ends), losses + ends * slopes, "C0")[0].set_label("its derivative")
     axis.plot(jnp.exp(tuned.x), tuned.fun, "C3*", markersize=14, label="tuned")
     axis.set(xlabel="ridge weight", ylabel="loss on the rows held back", title="Breast cancer")
     axis.legend()
-    report.save_figure(figure, output / "tune_ridge.png")
+    figure.savefig("tune_ridge.png")
+    print("Saved tune_ridge.png")
 
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.problems.functions import circle, rosenbrock
 from helpers import algorithm_one, descend, feed, huber, rosenbrock_gradient, saddle
 from optax_expgd import ExpGDState, expgd, scale_by_expgd, trajectory, with_expgd
-from problems import circle, rosenbrock
 
 X0 = np.array([-0.6, 0.8])
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import models
+from benchmarks.problems import models
+from benchmarks.problems.functions import quadratic, rosenbrock
 from helpers import descend, huber, saddle
 from optax_expgd import auto_expgd, trajectory
-from problems import quadratic, rosenbrock
 
 
 def steps_to(tol, fun, x0, budget, args=()):

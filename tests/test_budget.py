@@ -9,10 +9,10 @@ import numpy as np
 import optax
 import pytest
 
-import training_tasks
+from benchmarks.harness.trainers import budgeted, scheduled, trainer
+from benchmarks.problems import training_tasks
 from helpers import all_finite, bowl, descend
 from optax_expgd import minibatch_expgd
-from training import budgeted, scheduled, trainer
 
 STEPS = 400
 NOISE = np.random.default_rng(0).normal(size=STEPS)

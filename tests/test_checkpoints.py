@@ -16,6 +16,7 @@ from flax import serialization
 import format3
 import format4
 import optax_expgd
+from benchmarks.problems.functions import rosenbrock
 from helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 from optax_expgd import (
     AutoExpGDState,
@@ -36,7 +37,6 @@ from optax_expgd import (
     trajectory,
     uncertainty,
 )
-from problems import rosenbrock
 
 # Never rewrite these files: a new state format gets new fixtures, and a migration from the old.
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.problems.nist import REGRESSIONS
 from helpers import valley, without_second_derivative
-from nist import REGRESSIONS
 from optax_expgd import auto_expgd, expbfgs, least_squares, minimize
 
 

@@ -10,9 +10,9 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
-import models
+from benchmarks.problems import models
+from benchmarks.problems.nist import REGRESSIONS
 from helpers import valley
-from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, minimize
 
 

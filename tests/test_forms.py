@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks.problems.nist import REGRESSIONS
 from hard_fits import squares
 from helpers import compilations, valley
-from nist import REGRESSIONS
 from optax_expgd import least_squares, minimize, profile_intervals, uncertainty
 from optax_expgd._jax import xla
 from optax_expgd._solver.run import pieces

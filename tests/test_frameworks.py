@@ -11,9 +11,9 @@ import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
 
+from benchmarks.problems.functions import rosenbrock
 from helpers import both_optimizers, full_batch_optimizers, plain_optimizers
 from optax_expgd import expgd, minimize, trajectory
-from problems import rosenbrock
 
 INPUTS = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
 TARGETS = INPUTS @ np.array([[1.0], [-2.0], [0.5]], np.float32) + 3

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hard_fits
-from curve_problems import CURVES
+from benchmarks.problems.curve_problems import CURVES
+from benchmarks.problems.nist import REGRESSIONS
 from helpers import compilations
-from nist import REGRESSIONS
 from optax_expgd import Status, least_squares, minimize
 
 T = np.linspace(0, 4, 25)

@@ -4,10 +4,10 @@ import numpy as np
 import optax
 import pytest
 
-import training_tasks
+from benchmarks.harness.trainers import trainer
+from benchmarks.problems import training_tasks
 from helpers import all_finite
 from optax_expgd import minibatch_expgd
-from training import trainer
 
 
 @jax.jit

@@ -6,10 +6,10 @@ import optax
 import pytest
 from sklearn.datasets import load_diabetes
 
-import models
+from benchmarks.problems import models
+from benchmarks.problems.functions import circle, himmelblau, rosenbrock
 from helpers import barrier, bowl, valley, without_second_derivative
 from optax_expgd import Status, auto_expgd, expbfgs, expgd, minimize, theory, trajectory
-from problems import circle, himmelblau, rosenbrock
 
 
 def assert_consistent(result, fun):

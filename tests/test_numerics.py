@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 
-import problems
+from benchmarks.problems import functions
 from helpers import (
     OLD_JAX,
     PLAIN,
@@ -100,14 +100,14 @@ def test_map_params_leaves_the_scalars_alone(optimizer):
 @both_optimizers
 def test_stays_converged_for_200_000_steps(optimizer):
     def run(x0):
-        return trajectory(problems.himmelblau, x0, optimizer, 202_000, keep_iterates=False)
+        return trajectory(functions.himmelblau, x0, optimizer, 202_000, keep_iterates=False)
 
-    assert jax.vmap(run)(problems.circle(5, 4)).values[:, 2_000:].max() < 1e-8
+    assert jax.vmap(run)(functions.circle(5, 4)).values[:, 2_000:].max() < 1e-8
 
 
 @both_optimizers
 def test_stays_at_a_minimum_whose_gradient_underflows(optimizer):
-    run = trajectory(problems.rosenbrock, [-0.6, 0.8], optimizer, 210_000)
+    run = trajectory(functions.rosenbrock, [-0.6, 0.8], optimizer, 210_000)
     assert abs(run.iterates[10_000:]).max() < 1e-15
 
 

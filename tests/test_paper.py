@@ -9,11 +9,8 @@ import optax
 import pytest
 from pytest import approx
 
-import growth_rates
-import learning_rates
-import level_sets
-import one_dimension
-import problems
+from benchmarks.paper import experiments
+from benchmarks.problems import functions
 from optax_expgd import expgd, theory, trajectory
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -38,12 +35,12 @@ def test_x_and_c_for_rosenbrock_and_the_sign_of_c():
     ("r", "rate"), [(0.2, 0.0296), (0.1, 0.028), (0.05, 0.0276), (0.025, 0.0273)]
 )
 def test_the_rate_barely_depends_on_r(r, rate):
-    logs = problems.log_distance(growth_rates.descend(r, problems.circle(1)[4::5]).iterates)
+    logs = functions.log_distance(experiments.descend(r, functions.circle(1)[4::5]).iterates)
     assert np.mean(logs[:, 2_000] - logs[:, 12_000]) / 10_000 == approx(rate, abs=1e-4)
 
 
 def test_restart_density():
-    restarts = growth_rates.descend(0.1, problems.circle(1)[4::5]).restarts
+    restarts = experiments.descend(0.1, functions.circle(1)[4::5]).restarts
     assert restarts[:, 2_000:].mean() == approx(0.0245, abs=1e-4)
     assert theory.restart_density(200, 2, 1e-3, 0.1) == approx(0.1 / 4.007196160422568)
 
@@ -64,7 +61,9 @@ def test_the_fact():
 
 
 def test_the_first_restart_in_three_dimensions():
-    run = trajectory(problems.quadratic, [1, 20, 3], expgd(0.1, 0.01), 250, args=([1.0, 2.0, 3.0],))
+    run = trajectory(
+        functions.quadratic, [1, 20, 3], expgd(0.1, 0.01), 250, args=([1.0, 2.0, 3.0],)
+    )
     assert theory.cycle_exponent(3, 1, 0.1) / 0.01 == approx(241.82217, abs=1e-5)
     assert np.flatnonzero(run.restarts).tolist() == [243]
     expected = [[-5.51e-83, -2.16e-97, -7.33e-83], [6.86e-84, 2.69e-97, 1.74e-82]]
@@ -72,25 +71,25 @@ def test_the_first_restart_in_three_dimensions():
 
 
 def test_softplus():
-    assert abs(jax.grad(problems.softplus)(np.full(2, problems.SOFTPLUS_MINIMUM))).max() < 1e-16
-    errors = level_sets.softplus_errors(level_sets.sweep(problems.softplus, 20.0))
+    assert abs(jax.grad(functions.softplus)(np.full(2, functions.SOFTPLUS_MINIMUM))).max() < 1e-16
+    errors = experiments.softplus_errors(experiments.sweep(functions.softplus, 20.0))
     assert np.argmax(errors[1:] <= 1e-8, axis=1).tolist() == [68, 31, 36, 32]
-    finals = level_sets.softplus_errors(level_sets.sweep(problems.softplus, 1.0))[:, -1]
+    finals = experiments.softplus_errors(experiments.sweep(functions.softplus, 1.0))[:, -1]
     assert finals[1] == approx(2.48, abs=0.005)
     assert finals[2:].max() < 1e-10
 
 
 def test_himmelblau():
-    finals = np.asarray(level_sets.sweep(problems.himmelblau, 1e-3).values[..., -1])
+    finals = np.asarray(experiments.sweep(functions.himmelblau, 1e-3).values[..., -1])
     assert np.median(finals[0]) == approx(4e-3, abs=5e-4)
     assert np.all(finals[1] < finals[0])
     assert np.median(finals[2:], axis=1).max() < 1e-28
     assert finals[2:].max(axis=1) == approx([28.2, 20.6, 0.23], rel=5e-3)
-    assert not np.isfinite(level_sets.sweep(problems.himmelblau, 0.01).values[0, :, -1]).all()
+    assert not np.isfinite(experiments.sweep(functions.himmelblau, 0.01).values[0, :, -1]).all()
 
 
 def test_plain_descent_on_rosenbrock_diverges_later_than_stated():
-    ends = jax.vmap(lambda tau: learning_rates.iterates(optax.sgd(tau), 2_000)[:, -1])
+    ends = jax.vmap(lambda tau: experiments.iterates(optax.sgd(tau), 2_000)[:, -1])
     stable, unstable = ends(np.array([0.003, 0.005]))
     assert abs(stable).max() < 1e-4
     assert not np.isfinite(unstable).all()
@@ -101,9 +100,9 @@ def test_close_eigenvalues():
     assert (theory.cycle_exponent(1, 0.97, 0.5), c) == approx((np.log(4), 1.3599), abs=1e-4)
     x, logs, optimizer = np.ones(2), [], expgd(0.5, 0.003)
     for _ in range(3):  # One cycle at a time, rescaled before it can underflow.
-        run = trajectory(problems.quadratic, 1e150 * x, optimizer, 470, args=([1.0, 0.97],))
+        run = trajectory(functions.quadratic, 1e150 * x, optimizer, 470, args=([1.0, 0.97],))
         length = int(run.restarts.argmax())
-        logs.append((problems.log_distance(run.iterates[np.array([0, length])]), length))
+        logs.append((functions.log_distance(run.iterates[np.array([0, length])]), length))
         x = np.asarray(run.iterates[length]) / abs(run.iterates[length]).max()
     (first, last), length = logs[-1]
     assert (first - last) / length == approx(float(c), rel=0.01)
@@ -126,14 +125,14 @@ def test_the_exceptional_growth_rate():
     assert theory.convergence_rate(1, 0.2, 0.1) == approx(0.4261203072541447, rel=1e-12)
     rates = []
     for r, smallest in [(0.1, 2.6e-3), (0.1001123878, 1.7e-7)]:
-        run = trajectory(problems.quadratic, [1, 1], expgd(0.1, r), 1_000, args=([1.0, 0.2],))
+        run = trajectory(functions.quadratic, [1, 1], expgd(0.1, r), 1_000, args=([1.0, 0.2],))
         factors = abs(1 - run.step_sizes[:30])
         assert (factors.argmin(), factors.min()) == (23, approx(smallest, rel=0.03))
-        rates.append(problems.measured_rate(run.iterates, 200))
+        rates.append(functions.measured_rate(run.iterates, 200))
     assert rates[1] > 1.1 * rates[0]
 
 
 @pytest.mark.parametrize(("tau", "rate"), [(0.1, 0.789), (1e-3, 0.324)])
 def test_one_dimension(tau, rate):
     assert theory.convergence_rate(1, 1, tau) == approx(rate, abs=5e-4)
-    assert one_dimension.cycle_rate(tau) == approx(rate, rel=0.02)
+    assert experiments.cycle_rate(tau) == approx(rate, rel=0.02)

@@ -7,9 +7,9 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.problems.functions import rosenbrock
 from helpers import both_optimizers, bowl, descend, full_batch_optimizers
 from optax_expgd import auto_expgd, expbfgs, expgd, minimize, scale_by_expgd, trajectory, with_expgd
-from problems import rosenbrock
 
 FAR = np.array([-3.0, 4.0])
 CLIP = optax.clip_by_global_norm(1.0)

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import models
+from benchmarks.problems import models
+from benchmarks.problems.functions import quadratic, rosenbrock
 from helpers import bowl, saddle
 from optax_expgd import expgd, minimize, theory, trajectory
-from problems import quadratic, rosenbrock
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.problems.functions import measured_rate
 from optax_expgd import expgd, theory, trajectory
-from problems import measured_rate
 
 
 def phi(y):

@@ -7,12 +7,11 @@ import pytest
 import scipy.optimize
 from numpy.polynomial import Polynomial
 
-import plain_models
-import raw_fits
-import raw_problems
-from nist import REGRESSIONS
+from benchmarks.harness import plain_grading, raw_grading
+from benchmarks.problems import raw_problems
+from benchmarks.problems.nist import REGRESSIONS
+from benchmarks.problems.raw_problems import Case
 from optax_expgd import Status, least_squares, minimize, uncertainty
-from raw_problems import Case
 
 pytestmark = pytest.mark.slow
 
@@ -257,20 +256,20 @@ def test_minimize_names_the_variable_that_lacks_digits():
 
 @pytest.mark.parametrize(("name", "size"), [("logistic", 100), ("Rayleigh quotient", 80)])
 def test_plain_models_succeed_in_float32(name, size):
-    assert set(plain_models.verdicts(name, size, 30)) == {"right"}
+    assert set(plain_grading.verdicts(name, size, 30)) == {"right"}
 
 
 def condition(family, case):
     """That of the Jacobian with balanced columns."""
-    matrix = np.asarray(raw_fits.linearize(family, case.x, case.t, case.y)[1])
+    matrix = np.asarray(raw_grading.linearize(family, case.x, case.t, case.y)[1])
     return np.linalg.cond(matrix / abs(matrix).max(0))
 
 
 @pytest.mark.parametrize("family", raw_problems.FAMILIES)
 def test_random_fits_are_right_or_refused(rtol, family):
-    cases = raw_fits.cases(family, 30)
-    fits = raw_fits.solve(family, cases)
-    verdicts = [raw_fits.verdict(family, *pair) for pair in zip(cases, fits, strict=True)]
+    cases = raw_grading.cases(family, 30)
+    fits = raw_grading.solve(family, cases)
+    verdicts = [raw_grading.verdict(family, *pair) for pair in zip(cases, fits, strict=True)]
     assert "wrong" not in verdicts
     assert verdicts.count("right") >= 5
     assert max(fit.nit for fit in fits) < 200
@@ -278,21 +277,21 @@ def test_random_fits_are_right_or_refused(rtol, family):
     for case, fit in zip(cases, fits, strict=True):
         if wide() and not fit.success and condition(family, case) < 1e13:
             with np.errstate(all="ignore"):
-                assert not raw_fits.peer_is_right(family, case)
+                assert not raw_grading.peer_is_right(family, case)
 
 
 def test_a_step_that_is_tiny_beside_the_start_is_still_taken():
     """The answer is 1e-21 and less, at the end of a valley that float32 can hardly follow."""
-    case = raw_fits.cases("degree 2", 125, seed=7)[94]
+    case = raw_grading.cases("degree 2", 125, seed=7)[94]
     starts = np.random.default_rng(0).uniform(0.5, 2, (300, 3))
-    fits = raw_fits.solve("degree 2", [case._replace(start=start) for start in starts])
-    assert {raw_fits.verdict("degree 2", case, fit) for fit in fits} <= {"right", "refused"}
+    fits = raw_grading.solve("degree 2", [case._replace(start=start) for start in starts])
+    assert {raw_grading.verdict("degree 2", case, fit) for fit in fits} <= {"right", "refused"}
 
 
-@pytest.mark.parametrize("family", raw_fits.LIKELIHOODS)
+@pytest.mark.parametrize("family", raw_grading.LIKELIHOODS)
 def test_the_errors_of_random_likelihoods_are_right_or_nan(rtol, family):
-    cases = raw_fits.cases(family, 30)
-    pairs = zip(cases, raw_fits.solve(family, cases), strict=True)
-    verdicts = [raw_fits.verdict(family, *pair) for pair in pairs if pair[1].stderr.min() > 0]
+    cases = raw_grading.cases(family, 30)
+    pairs = zip(cases, raw_grading.solve(family, cases), strict=True)
+    verdicts = [raw_grading.verdict(family, *pair) for pair in pairs if pair[1].stderr.min() > 0]
     assert "wrong" not in verdicts
     assert verdicts.count("right") >= 5

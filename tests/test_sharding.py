@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from benchmarks.problems.functions import circle, himmelblau
 from helpers import (
     OLD_JAX,
     both_optimizers,
@@ -19,7 +20,6 @@ from helpers import (
     norm_seen,
 )
 from optax_expgd import expbfgs, expgd, least_squares, minimize, trajectory, uncertainty
-from problems import circle, himmelblau
 
 pytestmark = pytest.mark.slow
 

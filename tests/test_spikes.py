@@ -8,9 +8,9 @@ import numpy as np
 import optax
 import pytest
 
-import training_tasks
+from benchmarks.harness.trainers import clipped, clipped_inside, clipped_scheduled, trainer
+from benchmarks.problems import training_tasks
 from optax_expgd import minibatch_expgd
-from training import clipped, clipped_inside, clipped_scheduled, trainer
 
 STEPS = 120
 NOISE = np.random.default_rng(0).normal(size=STEPS)

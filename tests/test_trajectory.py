@@ -6,9 +6,9 @@ import numpy as np
 import optax
 import pytest
 
+from benchmarks.problems.functions import circle, rosenbrock
 from helpers import bowl
 from optax_expgd import expgd, minimize, trajectory
-from problems import circle, rosenbrock
 
 
 def test_the_history_of_plain_descent_has_a_closed_form():

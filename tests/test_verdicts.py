@@ -11,11 +11,11 @@ import optax
 import pytest
 
 import hard_fits
-from decrement import decrements
+from benchmarks.harness.decrement import decrements
+from benchmarks.problems.model_problems import local_level
+from benchmarks.problems.nist import REGRESSIONS
 from hard_fits import squares
 from helpers import compiled_only, descend
-from model_problems import local_level
-from nist import REGRESSIONS
 from optax_expgd import Status, auto_expgd, expbfgs, least_squares, minimize
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("rtol", "form")]

@@ -1,0 +1,1 @@
+"""The paper's figures and tables, each beside the paper's own values."""
