@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import format3
 from optax_expgd import minibatch_expgd
+from tests import format3
 
 KNOWN = np.arange(25) % 6 != 2
 OUTLIERS = np.where(np.arange(25) % 10 == 4, 3.0, 0.0)

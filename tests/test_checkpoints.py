@@ -13,11 +13,8 @@ import pytest
 import scipy.optimize
 from flax import serialization
 
-import format3
-import format4
 import optax_expgd
 from benchmarks.problems.functions import rosenbrock
-from helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 from optax_expgd import (
     AutoExpGDState,
     Fit,
@@ -37,6 +34,8 @@ from optax_expgd import (
     trajectory,
     uncertainty,
 )
+from tests import format3, format4
+from tests.helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 
 # Never rewrite these files: a new state format gets new fixtures, and a migration from the old.
 FIXTURES = Path(__file__).with_name("fixtures")
