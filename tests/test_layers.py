@@ -6,7 +6,16 @@ from pathlib import Path
 import optax_expgd
 
 PACKAGE = Path(optax_expgd.__file__).parent
-LAYERS = ["_jax", "_numerics", "_inputs", "_optimizers", "theory", "_solver", "_inference"]
+LAYERS = [
+    "_jax",
+    "_numerics",
+    "_inputs",
+    "_verification",
+    "_optimizers",
+    "theory",
+    "_solver",
+    "_inference",
+]
 
 
 def test_no_layer_imports_a_higher_one():
@@ -20,4 +29,4 @@ def test_no_layer_imports_a_higher_one():
 
 def test_the_descent_knows_nothing_of_the_test():
     source = (PACKAGE / "_optimizers/expbfgs/descent.py").read_text("utf-8")
-    assert not re.search(r"^from .*\b(nudge|rule|state)\b", source, re.MULTILINE)
+    assert not re.search(r"^from .*\b(verification|rule|state)\b", source, re.MULTILINE)

@@ -16,11 +16,10 @@ from optax_expgd._inference import crossing, threshold
 from optax_expgd._inference.intervals import End, Intervals
 from optax_expgd._inputs import broadcast, checks, read_bounds, residuals, start
 from optax_expgd._jax import mesh
-from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.message import Status
@@ -29,7 +28,8 @@ from optax_expgd._solver.run.driver import Driver, Outcome, Problem, value_at
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
 from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.solution import derivatives
-from optax_expgd._solver.verdict import Verdict, first_that_applies
+from optax_expgd._solver.verdict import Verdict
+from optax_expgd._verification.findings import Finding
 
 _MAX_STEPS = 2_000
 _LOWER = 0.05  # A fall of the log-likelihood that shows another minimum, or the point to be none.
@@ -166,19 +166,30 @@ def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array)
     """`given` is the value at the user's point."""
     (x,), found, tail = outcome.x, outcome.opt_state, space.tail
     value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
-    variance, quantile, freedom = jnp.ones_like(value), threshold.chi_squared(tail), jnp.int32(1)
+    variance, quantile, degrees_of_freedom = (
+        jnp.ones_like(value),
+        threshold.chi_squared(tail),
+        jnp.int32(1),
+    )
     exact = jnp.zeros((), bool)
     if space.has_residuals:
         if not space.has_jacobian:
-            freedom = space.count - jnp.sum(free, dtype=jnp.int32)
+            degrees_of_freedom = space.count - jnp.sum(free, dtype=jnp.int32)
         else:  # A variable on a bound has been fitted too.
-            freedom = found.freedom - jnp.sum(free & space.box.on(x), dtype=jnp.int32)
+            degrees_of_freedom = found.degrees_of_freedom - jnp.sum(
+                free & space.box.on(x), dtype=jnp.int32
+            )
             exact = found.exact
-        scatter = 2 * value / freedom.astype(x.dtype)
-        variance, quantile, freedom, exact = trees.where(
+        scatter = 2 * value / degrees_of_freedom.astype(x.dtype)
+        variance, quantile, degrees_of_freedom, exact = trees.where(
             space.absolute_sigma,
             (variance, quantile, jnp.int32(1), False),
-            (scatter, threshold.fisher(tail, jnp.maximum(freedom, 1)), freedom, exact),
+            (
+                scatter,
+                threshold.fisher(tail, jnp.maximum(degrees_of_freedom, 1)),
+                degrees_of_freedom,
+                exact,
+            ),
         )
     rise, moves = variance * quantile / 2, _moves(space, found) * jnp.sqrt(quantile)
     if not space.has_jacobian:
@@ -194,7 +205,7 @@ def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array)
     rounding = space.eps * jnp.abs(value)
     verdict = first_that_applies(
         (~outcome.verdict.success | ~space.box.is_valid() | jnp.isnan(tail), End.NO_MINIMUM),
-        (freedom <= 0, End.NO_DEGREES_OF_FREEDOM),
+        (degrees_of_freedom <= 0, End.NO_DEGREES_OF_FREEDOM),
         (exact | (rounding >= _COARSE * rise), End.IMPRECISE),
         (~(given - value <= _LOWER * variance + 4 * rounding), End.LOWER_MINIMUM),
         otherwise=End.FOUND,
@@ -260,7 +271,7 @@ def _observed(
 ) -> _Turn:
     line, least = _Line(space, turn.least, turn.number), turn.least
     # A variable that runs off, or has lost its effect, leaves the value at its limit.
-    level = (verdict.finding == Finding.RAN_OFF) | (verdict.finding == Finding.NO_EFFECT)
+    level = (verdict.finding == Finding.DIVERGED) | (verdict.finding == Finding.NO_EFFECT)
     solved = verdict.success | (verdict.status == Status.STALLED) & level
     change = value.astype(x.dtype) - least.value
     distance, rise = line.sign * (blocks.row(x, line.k) - line.centre), change / least.threshold

@@ -10,13 +10,13 @@ from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Uncertainty
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem, value_at
 from optax_expgd._solver.solution import derivatives, errors, examination, quadratic_model
 from optax_expgd._solver.solution.errors import Reason
+from optax_expgd._verification.findings import Finding
 
 _MOST_VARIABLES = 32_766  # For more, the workspace of LAPACK's `syevd` overflows its 32-bit size.
 

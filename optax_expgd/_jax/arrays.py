@@ -91,3 +91,13 @@ def jit(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 def stop_gradient(tree: Any) -> Any:
     return tree if is_numpy() else jax.lax.stop_gradient(tree)
+
+
+def first_that_applies(*rules: tuple[Any, int], otherwise: Any) -> jax.Array:
+    """The code of the first rule whose condition holds."""
+    if is_numpy():
+        return xp.int32(int(next((code for applies, code in rules if applies), otherwise)))
+    chosen = xp.int32(otherwise)
+    for applies, code in reversed(rules):
+        chosen = xp.where(applies, xp.int32(code), chosen)
+    return chosen

@@ -121,9 +121,9 @@ def diagonalize(product: Product, like: Blocks, floor: float) -> Axes:
     matrix = jacobian.rows(lambda v: product((v,))[0], like[0])
     unit = _unit(jacobian.diagonal(matrix))
     scale = jnp.where(unit > 0, unit, 1)
-    balanced = matrix * scale[:, None] * scale[None]
-    finite = jnp.all(jnp.isfinite(balanced))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, balanced, 0))
+    equilibrated = matrix * scale[:, None] * scale[None]
+    finite = jnp.all(jnp.isfinite(equilibrated))
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, equilibrated, 0))
     values = jnp.where(jnp.abs(values) > floor * jnp.max(jnp.abs(values)), values, 0)
     return Axes(vectors.T * scale[None], jnp.where(finite, values, jnp.nan), unit)
 

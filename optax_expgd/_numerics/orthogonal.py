@@ -18,7 +18,7 @@ def _indices(matrix: jax.Array) -> jax.Array:
     return xp.arange(len(matrix), dtype=xp.int32)
 
 
-def shorten(rows: jax.Array) -> jax.Array:
+def r_factor(rows: jax.Array) -> jax.Array:
     """Short rows with the same inner products, to all their digits: the triangle of a QR."""
     index = _indices(rows)
     if len(rows) > SMALL + 1:

@@ -10,10 +10,10 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
-from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
+from optax_expgd._verification.findings import Finding, is_minimum
 
 
 def undoes_its_steps(state: optax.OptState) -> bool:

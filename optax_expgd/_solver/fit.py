@@ -116,15 +116,15 @@ def _goodness(fit: Fit) -> str:
     unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE]
     if not fit.success or np.isin(reasons, unknown).any():
         return f"{points} points."
-    freedom = (
+    degrees = (
         points - np.isin(reasons, [Reason.NONE, Reason.UNDETERMINED, Reason.NO_CURVATURE]).sum()
     )
-    if freedom <= 0 or Reason.NO_DEGREES_OF_FREEDOM in reasons:
+    if degrees <= 0 or Reason.NO_DEGREES_OF_FREEDOM in reasons:
         return f"{points} points, 0 degrees of freedom."
     squares = sum(
         np.sum(np.abs(np.asarray(r, complex)) ** 2) for r in jax.tree.leaves(fit.residuals)
     )
-    return f"{points} points, {freedom} degrees of freedom, reduced χ² {squares / freedom:.4g}."
+    return f"{points} points, {degrees} degrees of freedom, reduced χ² {squares / degrees:.4g}."
 
 
 class Uncertainty(NamedTuple):

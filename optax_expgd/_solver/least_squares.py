@@ -11,7 +11,6 @@ from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, r
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import fit, message
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.run import forms
@@ -21,6 +20,7 @@ from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.run.progress import check_progress
 from optax_expgd._solver.solution import derivatives, errors
 from optax_expgd._solver.solution.errors import Reason
+from optax_expgd._verification.findings import Finding
 
 
 def least_squares(
@@ -138,7 +138,7 @@ def _solve(
         x, found, verdict = layout.unpack(outcome.x), outcome.opt_state, outcome.verdict
         missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
         overall = xp.where(loss == "linear" or found.reliable, Reason.NONE, Reason.SMALL_SCALE)
-        noise_known = problem.absolute_sigma | (found.freedom > 0)
+        noise_known = problem.absolute_sigma | (found.degrees_of_freedom > 0)
         overall = xp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
         overall = xp.where(verdict.has_errors, overall, Reason.NO_MINIMUM)
         overall = xp.where(verdict.success, overall, Reason.FAILED)

@@ -10,8 +10,8 @@ import numpy as np
 from optax_expgd._inputs import checks, data
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._numerics import trees
-from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._solver.solution import summary
+from optax_expgd._verification.findings import Finding, is_minimum
 
 
 class Status(enum.IntEnum):
@@ -60,11 +60,11 @@ _FINDINGS: dict[tuple[int, int], str] = {
         "The gradient vanishes at `x`, but that is a saddle or a maximum. Start a little away from "
         "it, or use the default optimizer, which leaves such points."
     ),
-    (Status.STALLED, Finding.ROUGH): (
+    (Status.STALLED, Finding.NOT_STATIONARY): (
         "Progress stopped at a kink, a jump, or a slope that rounding hides. Check that `fun` is "
         "smooth and bounded below, tighten any solver inside it, or use float64."
     ),
-    (Status.STALLED, Finding.RAN_OFF): (
+    (Status.STALLED, Finding.DIVERGED): (
         "A variable ran off, onto a plateau or towards infinity, so `fun` has no minimum here. "
         "If that limit is no answer to you, try another start or set `bounds`."
     ),
@@ -73,7 +73,7 @@ _FINDINGS: dict[tuple[int, int], str] = {
         "to the solution."
     ),
     (Status.STALLED, Finding.IMPRECISE): "Rounding hides the minimum.",
-    (Status.STALLED, Finding.DROWNED): (
+    (Status.STALLED, Finding.MASKED): (
         "The cost of the outliers hides the minimum. Leave out the largest, raise `f_scale`, use "
         "the Cauchy loss, or use float64."
     ),

@@ -8,9 +8,9 @@ import numpy as np
 import optax
 
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import message
 from optax_expgd._solver.message import Status as Status  # Pickles look for it here.
+from optax_expgd._verification.findings import Finding
 
 
 class Result(NamedTuple):

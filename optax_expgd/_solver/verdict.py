@@ -1,14 +1,13 @@
 """The one conclusion of a run. Its status, its errors and the trust in its derivative follow."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
-from optax_expgd._jax import arrays
-from optax_expgd._jax.arrays import xp
-from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
+from optax_expgd._jax.arrays import first_that_applies
 from optax_expgd._solver.message import Status
+from optax_expgd._verification.findings import Finding, is_minimum
 
 
 class Stop(enum.IntEnum):
@@ -29,16 +28,6 @@ class Verdict(NamedTuple):
     success: jax.Array
     has_errors: jax.Array  # Whether the curvature at the point gives standard errors.
     has_derivative: jax.Array  # Whether the implicit function theorem may be applied there.
-
-
-def first_that_applies(*rules: tuple[Any, int], otherwise: Any) -> jax.Array:
-    """The code of the first rule whose condition holds."""
-    if arrays.is_numpy():
-        return xp.int32(int(next((code for applies, code in rules if applies), otherwise)))
-    chosen = xp.int32(otherwise)
-    for applies, code in reversed(rules):
-        chosen = xp.where(applies, xp.int32(code), chosen)
-    return chosen
 
 
 def reach(stop: jax.Array, finding: jax.Array) -> Verdict:

@@ -48,7 +48,7 @@ class Descent(NamedTuple):
     rejected: jax.Array  # Whether the last trial was undone.
     inside: jax.Array  # Whether the function has proved not finite on a bound.
     polishing: jax.Array  # Whether to go on after the value has stopped changing.
-    moving: jax.Array
+    descending: jax.Array
 
 
 class Trial(NamedTuple):
@@ -101,8 +101,8 @@ def propose(d: Descent, box: Box | None) -> Blocks:
     """What to subtract from the anchor for the next trial."""
     direction = d.inverse.times(each(xp.multiply, d.grad, d.scale))
     if box is not None:
-        held = each(lambda g, on: (g == 0) & on, d.grad, box.on(d.anchor))
-        direction = box.project(d.anchor, each(lambda v, h: xp.where(h, 0, v), direction, held))
+        active = each(lambda g, on: (g == 0) & on, d.grad, box.on(d.anchor))
+        direction = box.project(d.anchor, each(lambda v, h: xp.where(h, 0, v), direction, active))
     full = blocks.length(stop_gradient(direction))
     factor = xp.where(xp.isfinite(full), xp.minimum(d.boost, d.radius / full), 0)
     return each(lambda v, w: xp.where(factor > 0, factor * v * w, 0), direction, d.scale)
@@ -117,7 +117,7 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
         # A variable that stayed on its bound says nothing of the curvature among the others.
         y = each(lambda y, s, on: xp.where((s == 0) & on, 0, y), y, s, box.on(trial.x))
         landed = ~blocks.every(lambda s, on: (s == 0) | ~on, s, box.on(trial.x))
-        before = before._replace(inside=d.inside | d.moving & landed & ~finite)
+        before = before._replace(inside=d.inside | d.descending & landed & ~finite)
 
     def products(s: jax.Array, y: jax.Array, g: jax.Array, a: jax.Array, w: jax.Array) -> Any:
         return g * s, s * y, xp.square(s / w), xp.square(s / size(a, w))
@@ -138,11 +138,11 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
     )
     error = 4 * xp.maximum(precision.value * xp.abs(d.value), noise)
     level = change <= error
-    good = d.moving & finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (sy <= -2 * gs))
+    good = d.descending & finite & (gs < 0) & ((change <= 1e-4 * gs) | level & (sy <= -2 * gs))
     good, level, error, gs, sy, short = xla.once((good, level, error, gs, sy, short))
     steep = good & (sy < -0.05 * gs)
     # A step up a wall says nothing of the curvature at the anchor.
-    learn = d.moving & finite & (sy > 0) & (good | (xp.abs(change - gs - sy / 2) <= 0.25 * sy))
+    learn = d.descending & finite & (sy > 0) & (good | (xp.abs(change - gs - sy / 2) <= 0.25 * sy))
 
     parabola = xp.clip(gs / (2 * (gs - change)), 0.1, 0.5)
     cut = xp.where(learn, 0.5, xp.where(finite & (gs < 0) & (change > gs), parabola, 0.25))
@@ -164,7 +164,7 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
     rest |= (idle >= _PATIENCE + d.steps // 5) | (radius > _HUGE) | good & (norm == 0)
 
     def update(new: jax.Array, old: jax.Array) -> jax.Array:
-        return xp.where(d.moving, new, old)
+        return xp.where(d.descending, new, old)
 
     return accept(before, good, shown, box)._replace(
         inverse=d.inverse.learn(learn, s, y, sy, ~d.informed),
@@ -173,9 +173,9 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
         noise=update(noise, d.noise),
         decrease=decrease,
         least_norm=xp.where(flatter, norm, d.least_norm),
-        steps=d.steps + d.moving.astype(d.steps.dtype),
+        steps=d.steps + d.descending.astype(d.steps.dtype),
         idle=update(idle, d.idle),
         informed=d.informed | learn,
         rejected=update(~good, d.rejected),
-        moving=d.moving & ~rest,
+        descending=d.descending & ~rest,
     )

@@ -9,25 +9,26 @@ from optax_expgd._jax.arrays import stop_gradient, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, each, every
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import descent, nudge
+from optax_expgd._optimizers.expbfgs import descent, verification
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._optimizers.expbfgs.nudge import Finding, Test
+from optax_expgd._optimizers.expbfgs.verification import Verification
+from optax_expgd._verification.findings import Finding
 
 
 class Run(NamedTuple):
     descent: Descent
-    test: Test
+    check: Verification
     started: jax.Array  # If not, the next point is the anchor: a new or a resumed run.
 
 
-def propose(d: Descent, at_rest: Blocks, box: Box | None, layout: Layout) -> Blocks:
-    """The next point: the descent's trial, or else `at_rest`, which `propose_at_rest` has given."""
-    return trees.where(d.moving, _land(d, descent.propose(d, box), box, layout), at_rest)
+def propose(d: Descent, otherwise: Blocks, box: Box | None, layout: Layout) -> Blocks:
+    """The next point: the descent's trial, or else the point from `propose_terminated`."""
+    return trees.where(d.descending, _land(d, descent.propose(d, box), box, layout), otherwise)
 
 
-def propose_at_rest(run: Run, box: Box | None, layout: Layout) -> Blocks:
+def propose_terminated(run: Run, box: Box | None, layout: Layout) -> Blocks:
     """The nudged point, or the anchor."""
-    step = nudge.propose(stop_gradient(run.descent), run.test, box)
+    step = verification.propose(stop_gradient(run.descent), run.check, box)
     return _land(run.descent, each(lambda s: xp.where(run.started, s, 0), step), box, layout)
 
 
@@ -39,16 +40,16 @@ def _land(d: Descent, step: Blocks, box: Box | None, layout: Layout) -> Blocks:
     return layout.round(x)
 
 
-def is_resting(run: Run) -> jax.Array:
+def has_just_terminated(run: Run) -> jax.Array:
     """Whether the descent has just come to rest."""
-    return run.started & ~run.descent.moving & ~run.test.nudging & ~run.test.finished
+    return run.started & ~run.descent.descending & ~run.check.perturbing & ~run.check.finished
 
 
 def review(run: Run, trial: Trial, box: Box | None) -> Run:
     """Takes in a trial that the descent has ignored, or at which it has come to rest."""
-    d, test, started = run
+    d, check, started = run
     fresh = ~started & trial.finite
-    moving = xp.where(started, d.moving, sets_out(test, trial))
+    descending = xp.where(started, d.descending, sets_out(check, trial))
     # The history stays out of the branches, which would copy it.
     light, restore = d.inverse.without_history()
 
@@ -56,39 +57,45 @@ def review(run: Run, trial: Trial, box: Box | None) -> Run:
         return lambda *inputs: stage(*stop_gradient((*inputs, *more)))
 
     stages: list[Any] = [
-        lambda d, test, _: (d, test),
+        lambda d, check, _: (d, check),
         functools.partial(start_or_resume, box=box),
-        constant(nudge.nudged, box),
-        constant(functools.partial(nudge.rested, examined=False)),
+        constant(verification.perturbed, box),
+        constant(functools.partial(verification.after_termination, examined=False)),
     ]
-    stage = xp.where(is_resting(run), 3, xp.where(started & test.nudging, 2, fresh))
-    d, test = jax.lax.switch(stage, stages, d._replace(inverse=light, moving=moving), test, trial)
-    return Run(d._replace(inverse=restore(d.inverse)), test, started | trial.finite)
+    stage = xp.where(has_just_terminated(run), 3, xp.where(started & check.perturbing, 2, fresh))
+    d, check = jax.lax.switch(
+        stage, stages, d._replace(inverse=light, descending=descending), check, trial
+    )
+    return Run(d._replace(inverse=restore(d.inverse)), check, started | trial.finite)
 
 
-def sets_out(test: Test, trial: Trial) -> jax.Array:
+def sets_out(check: Verification, trial: Trial) -> jax.Array:
     """Whether the descent goes on at once from the first point of a resumed run."""
-    return trial.finite & ~test.nudging & ~test.finished
+    return trial.finite & ~check.perturbing & ~check.finished
 
 
-def start_or_resume(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
+def start_or_resume(
+    d: Descent, check: Verification, trial: Trial, box: Box | None
+) -> tuple[Descent, Verification]:
     """A resumed run goes on if it meets what it left. If not, the objective has changed."""
     grad = trial.grad if box is None else box.project(trial.x, trial.grad)
     same = every(lambda x, a, h, g: (x == a) & (h == g), trial.x, d.anchor, grad, d.grad)
-    return trees.where(same & (trial.value == d.value), (d, test), _start(d, test, trial, box))
+    return trees.where(same & (trial.value == d.value), (d, check), _start(d, check, trial, box))
 
 
-def _start(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
+def _start(
+    d: Descent, check: Verification, trial: Trial, box: Box | None
+) -> tuple[Descent, Verification]:
     d = descent.restart(descent.accept(d, True, trial, box), informed=False)
     # This gives the first direction a length of about 1, in any units of the value.
     unit = 1 / blocks.total(lambda g, w: xp.abs(g * w), stop_gradient(d.grad), d.scale)
     diagonal = each(lambda w: xp.full_like(w, xp.where(xp.isfinite(unit), unit, 1)), d.scale)
-    no, zero = xp.zeros_like(d.moving), xp.zeros_like(d.noise)
-    d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, moving=~no)
-    return d._replace(inverse=d.inverse.restart(True, diagonal)), test._replace(
+    no, zero = xp.zeros_like(d.descending), xp.zeros_like(d.noise)
+    d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, descending=~no)
+    return d._replace(inverse=d.inverse.restart(True, diagonal)), check._replace(
         had_effect=each(lambda g: g != 0, trial.grad),
-        nudging=no,
-        finding=xp.full_like(test.finding, Finding.UNTESTED),
+        perturbing=no,
+        finding=xp.full_like(check.finding, Finding.UNTESTED),
         solved=no,
         finished=no,
     )

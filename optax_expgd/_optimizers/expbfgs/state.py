@@ -15,8 +15,9 @@ from optax_expgd._numerics.blocks import Blocks, each, total
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent
 from optax_expgd._optimizers.expbfgs.limited import Limited
-from optax_expgd._optimizers.expbfgs.nudge import Finding, Test
 from optax_expgd._optimizers.expbfgs.rule import Run
+from optax_expgd._optimizers.expbfgs.verification import Verification
+from optax_expgd._verification.findings import Finding
 
 _CHANCE = 3.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
 _SPREAD = 16  # A variable that is this much above the typical size has other units.
@@ -116,7 +117,7 @@ def to_run(state: ExpBFGSState) -> Run:
     # rest. That of format 3 kept its own numbers in a dense matrix.
     graded = c.grade >= Finding.UNTESTED
     current, spoiled = graded & c.gained, graded & ~c.gained & (c.probes > 0)
-    nudging, testing = current & (c.probes < 0), graded & (c.probes != 0)
+    perturbing, testing = current & (c.probes < 0), graded & (c.probes != 0)
     inverse = state.inverse
     if isinstance(inverse, Dense):
         inverse = inverse.restart(spoiled, each(xp.ones_like, state.scale))
@@ -138,25 +139,27 @@ def to_run(state: ExpBFGSState) -> Run:
         rejected=c.rejected,
         inside=c.fell & graded,
         polishing=c.vouched & current,
-        moving=c.trying & ~testing & ~state.finished,
+        descending=c.trying & ~testing & ~state.finished,
     )
-    former = xp.where(state.finished & ~state.solved, Finding.ROUGH, Finding.UNTESTED)
+    former = xp.where(state.finished & ~state.solved, Finding.NOT_STATIONARY, Finding.UNTESTED)
     finding = xp.where(current | graded & state.finished, c.grade, former)
-    test = Test(
-        state.distance, state.mattered, nudging, finding, c.lowest, state.solved, state.finished
+    check = Verification(
+        state.distance, state.mattered, perturbing, finding, c.lowest, state.solved, state.finished
     )
-    return Run(descent, test, c.trying)
+    return Run(descent, check, c.trying)
 
 
 def from_run(run: Run) -> ExpBFGSState:
-    d, test, started = run
+    d, check, started = run
     control = Control(
-        *(d.radius, d.boost, d.noise, d.decrease, test.threshold, d.least_norm),
-        *(d.steps, d.idle, -test.nudging.astype(d.steps.dtype), test.finding),
+        *(d.radius, d.boost, d.noise, d.decrease, check.threshold, d.least_norm),
+        *(d.steps, d.idle, -check.perturbing.astype(d.steps.dtype), check.finding),
         *(started, d.informed, xp.ones_like(started), d.inside, d.polishing, d.rejected),
     )
-    public = d.anchor, d.value, d.grad_norm, test.solved, test.finished
-    return ExpBFGSState(*public, d.grad, d.scale, test.had_effect, test.nudge, d.inverse, control)
+    public = d.anchor, d.value, d.grad_norm, check.solved, check.finished
+    return ExpBFGSState(
+        *public, d.grad, d.scale, check.had_effect, check.perturbation, d.inverse, control
+    )
 
 
 def rewind(state: ExpBFGSState) -> ExpBFGSState:

@@ -98,7 +98,9 @@ def _update(
         run._replace(descent=descent.observe(run.descent, trial, packed)), trial, packed
     )
     state = from_run(run)
-    following = rule.propose(run.descent, rule.propose_at_rest(run, packed, layout), packed, layout)
+    following = rule.propose(
+        run.descent, rule.propose_terminated(run, packed, layout), packed, layout
+    )
     updates = layout.unpack(blocks.each(jnp.subtract, following, x))
     if limits is not None:
         limits = box.fill(limits, params)

@@ -56,7 +56,7 @@ def start(value: Any, dtype: Any) -> Damping:
     return Damping(xp.asarray(value, dtype), xp.full((), 2, dtype), xp.zeros((), xp.int32))
 
 
-def balanced(model: Model, change: jax.Array) -> jax.Array:
+def equilibrated(model: Model, change: jax.Array) -> jax.Array:
     return xp.where(model.span > 0, change / model.span, 0)
 
 
@@ -101,7 +101,7 @@ def weights(damping: Damping, model: Model, largest: jax.Array, size: jax.Array)
 def unevenness(model: Model, step: jax.Array, weights: jax.Array, size: jax.Array) -> jax.Array:
     """What to add to a first step, to break any symmetry that would hold the run on a saddle."""
     typical = xp.sqrt(xp.abs(blocks.dot((model.grad,), (step,))) / (1 + weights) / len(step))
-    return _UNEVEN * xp.minimum(blocks.uneven((step,))[0] * typical, balanced(model, size))
+    return _UNEVEN * xp.minimum(blocks.uneven((step,))[0] * typical, equilibrated(model, size))
 
 
 def within(
@@ -111,7 +111,7 @@ def within(
 
     `solve` takes the marks of the former and their steps. Clip the new point to the box.
     """
-    room = Box(*(balanced(model, side - model.x) for side in box))
+    room = Box(*(equilibrated(model, side - model.x) for side in box))
     stopped = room.clip(step) != step
     again = solve(stopped, xp.where(stopped, room.clip(step), 0))
     return xp.where(stopped | ~xp.any(stopped), step, again)

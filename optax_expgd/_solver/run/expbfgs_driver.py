@@ -21,18 +21,18 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, Precision, each
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs import descent, nudge, rule
+from optax_expgd._optimizers.expbfgs import descent, rule, verification
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._optimizers.expbfgs.state import from_run, rewind, start, to_run
 from optax_expgd._solver import released, verdict
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.solution import examination, probes, quadratic_model
 from optax_expgd._solver.solution.examination import Examination, History
+from optax_expgd._verification.findings import Finding, is_minimum
 
 # The stages after a step, in their order.
-_START, _NUDGED, _CERTIFY, _EXAMINE, _RESTED, _AIM = range(1, 7)
+_START, _PERTURBED, _CERTIFY, _EXAMINE, _TERMINATED, _AIM = range(1, 7)
 _FAR = 1e17  # Its square is still in range.
 _MEMORY = 10
 _ALLOWANCE = 2**28  # About the most numbers that the default holds beyond `auto_expgd`.
@@ -60,8 +60,8 @@ class _State(NamedTuple):
     def trial(self) -> Trial:
         return self.evaluated._replace(x=self.x)
 
-    def then(self, stage: Any, d: Descent, test: nudge.Test) -> "_State":
-        return self._replace(stage=xp.int32(stage), run=rule.Run(d, test, self.run.started))
+    def then(self, stage: Any, d: Descent, check: verification.Verification) -> "_State":
+        return self._replace(stage=xp.int32(stage), run=rule.Run(d, check, self.run.started))
 
 
 def _gradient(problem: Problem, x: Blocks) -> tuple[jax.Array, Blocks]:
@@ -71,7 +71,7 @@ def _gradient(problem: Problem, x: Blocks) -> tuple[jax.Array, Blocks]:
 
 def _is_rough(finding: jax.Array) -> jax.Array:
     """The descent leaves a true saddle, so one where it rests is no more than a rough spot."""
-    return (finding == Finding.ROUGH) | (finding == Finding.SADDLE)
+    return (finding == Finding.NOT_STATIONARY) | (finding == Finding.SADDLE)
 
 
 def _informed(d: Descent, found: Examination) -> Descent:
@@ -84,7 +84,7 @@ def _informed(d: Descent, found: Examination) -> Descent:
         telling = _is_rough(found.finding) & (error > 0) & (shown > 0)
         return xp.where(telling, shown, xp.clip(abs(s), size, xp.maximum(size, 1)))
 
-    scale = each(rescale, d.anchor, nudge.sizes(d), found.step, found.error)
+    scale = each(rescale, d.anchor, verification.sizes(d), found.step, found.error)
 
     def root(error: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:
         slope = xp.where(g != 0, xp.abs(g * w), xp.where(height > 0, height, 1))
@@ -100,13 +100,18 @@ def _informed(d: Descent, found: Examination) -> Descent:
 
 
 def _to_examine(problem: Problem, state: _State) -> Any:
-    d, test, _ = state.run
+    d, check, _ = state.run
     # A gradient of 0 may have underflowed, unless the fit is exact or a bound ends a term.
     suspect = d.value != 0
     if problem.box is not None:
         suspect &= blocks.every(xp.logical_not, problem.box.on(d.anchor))
-    had_effect = each(lambda had: had & suspect, test.had_effect)
-    point = d.anchor, problem.box, nudge.sizes(d), nudge.spacing(d, state.evaluated.precision)
+    had_effect = each(lambda had: had & suspect, check.had_effect)
+    point = (
+        d.anchor,
+        problem.box,
+        verification.sizes(d),
+        verification.spacing(d, state.evaluated.precision),
+    )
     return point, History(d.value, d.decrease, d.scale, d.steps, had_effect)
 
 
@@ -116,26 +121,32 @@ def _examine(problem: Problem, query: Any) -> Examination:
     return examination.of_hessian(model, history)
 
 
-def _noted(test: nudge.Test, found: Examination, last: jax.Array) -> nudge.Test:
+def _noted(
+    check: verification.Verification, found: Examination, last: jax.Array
+) -> verification.Verification:
     """Before the last rest, a finding counts only if it spares the point a nudge."""
-    finding = xp.where(_is_rough(found.finding), Finding.ROUGH, found.finding)
+    finding = xp.where(_is_rough(found.finding), Finding.NOT_STATIONARY, found.finding)
     untested = finding == Finding.UNTESTED
     # The nudge may have met the edge of the domain.
-    walled = (test.finding == Finding.UNDEFINED) | (test.finding == Finding.RAN_OFF)
-    final = xp.where(walled & (untested | (finding == Finding.ROUGH)), test.finding, finding)
+    not_finite = (check.finding == Finding.UNDEFINED) | (check.finding == Finding.DIVERGED)
+    final = xp.where(
+        not_finite & (untested | (finding == Finding.NOT_STATIONARY)), check.finding, finding
+    )
     final = xp.where((finding == Finding.MINIMUM) & found.singular, Finding.SINGULAR, final)
     certain = (finding == Finding.MINIMUM) & found.conclusive | untested
     blamed = last & (finding == Finding.IMPRECISE)
-    return test._replace(
-        nudge=each(lambda p, b: xp.where(blamed, b.astype(p.dtype), p), test.nudge, found.blamed),
-        finding=xp.where(last, final, xp.where(certain, finding, Finding.ROUGH)),
-        had_effect=each(lambda had, error: had | (error > 0), test.had_effect, found.error),
+    return check._replace(
+        perturbation=each(
+            lambda p, b: xp.where(blamed, b.astype(p.dtype), p), check.perturbation, found.blamed
+        ),
+        finding=xp.where(last, final, xp.where(certain, finding, Finding.NOT_STATIONARY)),
+        had_effect=each(lambda had, error: had | (error > 0), check.had_effect, found.error),
     )
 
 
 def _examined(problem: Problem, state: _State, found: Examination) -> _State:
-    d, test, _ = state.run
-    last = nudge.is_last_rest(d, test)
+    d, check, _ = state.run
+    last = verification.is_last_termination(d, check)
     inform = ~last & (found.finding != Finding.UNTESTED)
     inform &= (found.finding != Finding.MINIMUM) | (found.metric is not None)
     d = _lightly(d, lambda d: trees.where(inform, _informed(d, found), d))
@@ -143,7 +154,7 @@ def _examined(problem: Problem, state: _State, found: Examination) -> _State:
         s, y = each(xp.divide, found.step, d.scale), each(lambda g, w: -g * w, d.grad, d.scale)
         sy = blocks.dot(s, y)
         d = d._replace(inverse=d.inverse.learn(inform & (sy > 0), s, y, sy, inform))
-    return state.then(_RESTED, d, _noted(test, found, last))
+    return state.then(_TERMINATED, d, _noted(check, found, last))
 
 
 def _lightly(d: Descent, change: Callable[[Descent], Descent]) -> Descent:
@@ -154,21 +165,23 @@ def _lightly(d: Descent, change: Callable[[Descent], Descent]) -> Descent:
 
 
 def _start(problem: Problem, state: _State, _: None) -> _State:
-    (d, test, _started), trial = state.run, state.trial
+    (d, check, _started), trial = state.run, state.trial
     light, restore = d.inverse.without_history()
-    before = d._replace(inverse=light, moving=rule.sets_out(test, trial)), test
-    d, test = trees.where(trial.finite, rule.start_or_resume(*before, trial, problem.box), before)
-    run = rule.Run(d._replace(inverse=restore(d.inverse)), test, trial.finite)
+    before = d._replace(inverse=light, descending=rule.sets_out(check, trial)), check
+    d, check = trees.where(trial.finite, rule.start_or_resume(*before, trial, problem.box), before)
+    run = rule.Run(d._replace(inverse=restore(d.inverse)), check, trial.finite)
     first, yes = (trial.value, trial.grad_norm), xp.ones_like(state.has_begun)
     return state._replace(stage=xp.int32(_AIM), run=run, first=first, has_begun=yes)
 
 
-def _nudged(problem: Problem, state: _State, _: None) -> _State:
-    return state.then(_AIM, *nudge.nudged(*state.run[:2], state.trial, problem.box))
+def _perturbed(problem: Problem, state: _State, _: None) -> _State:
+    return state.then(_AIM, *verification.perturbed(*state.run[:2], state.trial, problem.box))
 
 
-def _rested(problem: Problem, state: _State, _: None) -> _State:
-    return state.then(_AIM, *nudge.rested(*state.run[:2], state.trial, examined=True))
+def _terminated(problem: Problem, state: _State, _: None) -> _State:
+    return state.then(
+        _AIM, *verification.after_termination(*state.run[:2], state.trial, examined=True)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,10 +204,10 @@ class ExpBFGSDriver(Driver):
         return (
             Stage(self._step, _gradient, self._propose, echoes=True),
             Stage(_start),
-            Stage(_nudged),
+            Stage(_perturbed),
             Stage(self._certify, _gradient, self._probes, echoes=True, each=True),
             Stage(_examined, _examine, _to_examine, calls=True),
-            Stage(_rested),
+            Stage(_terminated),
             Stage(self._aim),
         )
 
@@ -225,57 +238,59 @@ class ExpBFGSDriver(Driver):
         return rule.propose(state.run.descent, state.x, problem.box, self.layout)
 
     def _step(self, problem: Problem, state: _State, answer: Any) -> _State:
-        (before, test, started), box = state.run, problem.box
+        (before, check, started), box = state.run, problem.box
         x, (value, grad) = answer[0], xla.once(answer[1])
         trial = Trial.of(x, value, grad, box, self.layout)
         d = descent.observe(before, trial, box)
-        last = nudge.is_last_rest(d, test)
+        last = verification.is_last_termination(d, check)
         # Polishing accepts any step that noise can excuse. So a minimum stands without a second
         # examination only if the noise is too small to matter as a gain.
         quiet = 4 * d.noise <= probes.negligible_gain(d, self._precision.coarse)
-        stands = last & (test.finding == Finding.MINIMUM) & quiet
-        stage = verdict.first_that_applies(
-            (d.moving, STEP),
+        stands = last & (check.finding == Finding.MINIMUM) & quiet
+        stage = arrays.first_that_applies(
+            (d.descending, STEP),
             (~started, _START),
-            (test.nudging, _NUDGED),
-            (stands, _RESTED),
+            (check.perturbing, _PERTURBED),
+            (stands, _TERMINATED),
             (~last & arrays.is_numpy(), _CERTIFY),
             otherwise=_EXAMINE,
         )
-        return state.then(stage, d, test)._replace(x=x, evaluated=trial._replace(x=()))
+        return state.then(stage, d, check)._replace(x=x, evaluated=trial._replace(x=()))
 
     def _probes(self, problem: Problem, state: _State) -> Blocks:
         d, eps = state.run.descent, self._precision.coarse
         return (probes.points(d, problem.sides, self.layout, eps),)
 
     def _certify(self, problem: Problem, state: _State, answer: Any) -> _State:
-        (d, test, _), ((points,), (values, (grads,))) = state.run, answer
+        (d, check, _), ((points,), (values, (grads,))) = state.run, answer
         values, eps = values.astype(grads.dtype), self._precision.coarse
         found = probes.certify(d, problem.sides, points, values, grads, eps)
         assert isinstance(d.inverse, Dense)
         inverse = xp.where(found.free[:, None] | found.free[None], found.inverse, d.inverse.matrix)
         informed = d._replace(inverse=Dense(inverse), informed=xp.ones_like(d.informed))
-        noted = test._replace(
-            finding=xp.full_like(test.finding, Finding.MINIMUM),
-            had_effect=(test.had_effect[0] | found.free,),
+        noted = check._replace(
+            finding=xp.full_like(check.finding, Finding.MINIMUM),
+            had_effect=(check.had_effect[0] | found.free,),
         )
-        stage = xp.where(found.minimum, _RESTED, _EXAMINE)
-        return state.then(stage, *trees.where(found.minimum, (informed, noted), (d, test)))
+        stage = xp.where(found.minimum, _TERMINATED, _EXAMINE)
+        return state.then(stage, *trees.where(found.minimum, (informed, noted), (d, check)))
 
     def _aim(self, problem: Problem, state: _State, _: None) -> _State:
-        x = rule.propose_at_rest(state.run, problem.box, self.layout)
+        x = rule.propose_terminated(state.run, problem.box, self.layout)
         return state._replace(stage=xp.int32(STEP), x=x)
 
     def judge(self, problem: Problem, state: _State, nit: jax.Array) -> Standing:
-        d, test, started = state.run
+        d, check, started = state.run
         met = problem.tol is not None and started & (d.grad_norm <= problem.tol)
-        return Standing(state.has_begun & ~started, met, started & test.finished, d.grad_norm)
+        return Standing(state.has_begun & ~started, met, started & check.finished, d.grad_norm)
 
     def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
-        (d, test, started), (first_value, first_norm) = state.run, state.first
+        (d, check, started), (first_value, first_norm) = state.run, state.first
         # Format 2 had no findings.
-        finding = xp.where(test.solved & ~is_minimum(test.finding), Finding.MINIMUM, test.finding)
-        reached = verdict.reach(stop, xp.where(test.finished, finding, Finding.UNTESTED))
+        finding = xp.where(
+            check.solved & ~is_minimum(check.finding), Finding.MINIMUM, check.finding
+        )
+        reached = verdict.reach(stop, xp.where(check.finished, finding, Finding.UNTESTED))
         norm, saved = xp.where(started, d.grad_norm, xp.nan), rewind(from_run(state.run))
         if self.default:
             eps = max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)

@@ -29,34 +29,34 @@ class Descent(NamedTuple):
     model: Model  # At the last accepted point.
     memory: Memory
     trial: jax.Array
-    promised: jax.Array  # The decrease that the model predicts for the step, before it is rounded.
+    predicted: jax.Array  # The decrease that the model predicts for the step, before it is rounded.
     damping: Damping
     fresh: jax.Array  # Whether the trial is a start, which need not be any better.
     first: jax.Array  # Whether the model is at one.
     inside: jax.Array  # Whether the residuals have proved not finite on a bound.
-    walled: jax.Array  # Whether the last trial was not finite.
+    not_finite: jax.Array  # Whether the last trial was not finite.
     too_far: jax.Array  # Whether it was long and raised the cost. Only a short step tells why.
-    moving: jax.Array
+    descending: jax.Array
 
 
 def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
     return dot((first,), (second,))
 
 
-def _promise(d: Descent, step: jax.Array) -> jax.Array:
-    model, (_, bends, squared) = d.model, d.memory
-    image, bent = model.image(step), blocks.times(step, model.balance(bends))
-    beyond = _dot(bent, bent) + _dot(step, model.folds(squared) * step)
+def _predicted_reduction(d: Descent, step: jax.Array) -> jax.Array:
+    model, (_, secant_rows, squared) = d.model, d.memory
+    image, bent = model.image(step), blocks.times(step, model.equilibrate_rows(secant_rows))
+    beyond = _dot(bent, bent) + _dot(step, model.residual_curvature(squared) * step)
     return -_dot(image, model.rows[-1] + image / 2) - beyond / 2
 
 
 def _learn(d: Descent, step: jax.Array, change: jax.Array, overshot: jax.Array) -> jax.Array:
     """The bends, after a step that has changed the gradient by so much."""
-    known, bends = d.memory.bends, d.model.balance(d.memory.bends)
-    image, bent = d.model.image(step), blocks.times(step, bends)
-    bending = blocks.times(bends, bent)
+    known, secant_rows = d.memory.secant_rows, d.model.equilibrate_rows(d.memory.secant_rows)
+    image, bent = d.model.image(step), blocks.times(step, secant_rows)
+    bending = blocks.times(secant_rows, bent)
     missed = change - blocks.times(d.model.rows[:-1], image) - bending
-    missed -= d.model.folds(d.memory.squared) * step
+    missed -= d.model.residual_curvature(d.memory.squared) * step
     bend = missed * blocks.rsqrt(_dot(missed, step)) * d.model.lengths
     # The rounding of the residuals changes the slope too.
     overshot &= _dot(missed, step) > xp.sqrt(_dot(image, image) * d.model.rounding)
@@ -78,26 +78,30 @@ def _is_squared(d: Descent, new: Model) -> jax.Array:
 def observe(d: Descent, new: Model, scale: jax.Array, box: Box | None, eps: float) -> Descent:
     """Accepts or undoes the trial, and changes the damping."""
     old = d.model
-    step, before = old.balanced(new.x - old.x), old.grad
+    step, before = old.equilibrated(new.x - old.x), old.grad
     after = xp.where(old.span > 0, new.grad * (new.lengths / old.lengths), 0) * new.unit / old.unit
     slope, last_slope = _dot(before, step), _dot(after, step)
     fall = old.cost - xp.square(new.norm / old.unit) / 2
     jumped = xp.abs(fall) > xp.abs(slope) + xp.abs(last_slope) + damping.cost_error(old, eps)
     gain = damping.reduction(old, fall, slope + last_slope, eps)
-    ratio = 1 + (gain - _promise(d, step)) / d.promised  # A step is not blamed for being rounded.
-    good = new.finite & (d.fresh | damping.is_good(gain, d.promised, ratio))
+    ratio = (
+        1 + (gain - _predicted_reduction(d, step)) / d.predicted
+    )  # A step is not blamed for being rounded.
+    good = new.finite & (d.fresh | damping.is_good(gain, d.predicted, ratio))
     good, ratio = xla.once((good, ratio))
-    updated = damping.update(d.damping, old, good, gain, d.promised, ratio, eps)
+    updated = damping.update(d.damping, old, good, gain, d.predicted, ratio, eps)
 
     size = xp.maximum(xp.abs(old.x), scale)
     close = blocks.every(lambda s, size: xp.abs(s) <= _CLOSE * size, (new.x - old.x,), (size,))
-    close &= d.promised <= _CLOSE * old.cost
+    close &= d.predicted <= _CLOSE * old.cost
     overshot = close & (slope < 0) & (last_slope > xp.where(good, -slope / 2, 0))
-    bends = _learn(d, step, after - before, overshot)
+    secant_rows = _learn(d, step, after - before, overshot)
     largest, known, _ = d.memory
     memory = Memory(
         largest=xp.where(good, xp.maximum(largest, new.lengths), largest),
-        bends=xp.where(close, xp.where(jumped | d.fresh, 0, bends), xp.where(good, 0, known)),
+        secant_rows=xp.where(
+            close, xp.where(jumped | d.fresh, 0, secant_rows), xp.where(good, 0, known)
+        ),
         squared=_is_squared(d, new),
     )
     inside = d.inside
@@ -110,24 +114,26 @@ def observe(d: Descent, new: Model, scale: jax.Array, box: Box | None, eps: floa
         fresh=xp.zeros_like(d.fresh),
         first=d.fresh,
         inside=inside,
-        walled=~new.finite,
+        not_finite=~new.finite,
         too_far=~good & ~close & (fall < -damping.cost_error(old, eps)),
-        moving=good | ~d.fresh,
+        descending=good | ~d.fresh,
     )
 
 
 def _step(d: Descent, scale: jax.Array, box: Box | None, eps: float) -> jax.Array:
     """The damped step, balanced, and within the bounds."""
     model, size = d.model, xp.maximum(xp.abs(d.model.x), scale)
-    largest, bends, squared = d.memory
-    weights = damping.weights(d.damping, model, largest, size) + model.folds(squared)
+    largest, secant_rows, squared = d.memory
+    weights = damping.weights(d.damping, model, largest, size) + model.residual_curvature(squared)
     free = (model.span > 0) & xp.isfinite(weights)
     if box is not None:
         free &= ~box.holds(model.x, model.grad)
     weights = xp.where(free, weights, 0)
 
     def solve(free: jax.Array, fixed: Any) -> jax.Array:
-        return orthogonal.damped_step(model.system(bends, free, fixed), weights, resolution(eps))
+        return orthogonal.damped_step(
+            model.system(secant_rows, free, fixed), weights, resolution(eps)
+        )
 
     step = solve(free, None)
     step += xp.where(free & d.first, damping.unevenness(model, step, weights, size), 0)
@@ -143,8 +149,8 @@ def aim(d: Descent, change: jax.Array, box: Box | None, layout: Layout) -> Desce
     if box is not None:
         trial = box.clip(trial)
         change = xp.where(trial == x + change, change, trial - x)
-    promised = _promise(d, d.model.balanced(change))
-    return d._replace(trial=layout.round((trial,))[0], promised=promised)
+    predicted = _predicted_reduction(d, d.model.equilibrated(change))
+    return d._replace(trial=layout.round((trial,))[0], predicted=predicted)
 
 
 def limits(d: Descent, box: Box | None) -> Box | None:
@@ -154,10 +160,10 @@ def limits(d: Descent, box: Box | None) -> Box | None:
 def matters(d: Descent, eps: float) -> jax.Array:
     """Whether the trial would change the residuals by more than their rounding does."""
     model = d.model
-    image = model.image(model.balanced(d.trial - model.x))
+    image = model.image(model.equilibrated(d.trial - model.x))
     noise = least_gain(eps) * model.cost + 4 * len(model.x) * model.jitter**2
-    curved = xp.any(d.memory.bends != 0) | xp.any(d.memory.squared)
-    return _dot(image, image) + xp.where(curved, d.promised, 0) > noise
+    curved = xp.any(d.memory.secant_rows != 0) | xp.any(d.memory.squared)
+    return _dot(image, image) + xp.where(curved, d.predicted, 0) > noise
 
 
 def propose(d: Descent, scale: jax.Array, box: Box | None, layout: Layout, eps: float) -> Descent:
@@ -172,4 +178,4 @@ def propose(d: Descent, scale: jax.Array, box: Box | None, layout: Layout, eps: 
         (scale,),
     )
     patient = d.damping.idle < damping.PATIENCE
-    return d._replace(moving=d.moving & patient & ~lost & (matters(d, eps) | d.too_far))
+    return d._replace(descending=d.descending & patient & ~lost & (matters(d, eps) | d.too_far))

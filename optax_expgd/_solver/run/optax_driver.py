@@ -14,13 +14,13 @@ from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout, each
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._optimizers.expbfgs.nudge import Finding, is_minimum
 from optax_expgd._solver import released, verdict
 from optax_expgd._solver.run import step
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.run.stopping import Point, Watch, default_tol
 from optax_expgd._solver.solution import examination, quadratic_model
 from optax_expgd._solver.verdict import Stop
+from optax_expgd._verification.findings import Finding, is_minimum
 
 _BLOW_UP = 1e4  # A rise of this many times the scale of the problem counts as a failed step.
 _PRODUCTS = 200  # The most that an examination may take with the Hessian.
@@ -187,7 +187,7 @@ class OptaxDriver(Driver):
             examined, distance = _examine(problem, state, last, ended)
             # The default tolerance keeps clear of plateaus, but the test of `expbfgs` does not.
             wrapped = introspection.undoes_its_steps(opt_state)
-            refuted = (examined == Finding.SADDLE) | wrapped & (examined == Finding.RAN_OFF)
+            refuted = (examined == Finding.SADDLE) | wrapped & (examined == Finding.DIVERGED)
             close = (examined == Finding.MINIMUM) & (distance <= point.eps**0.5 * point.size)
             finding = jnp.where(ended & (refuted | close), examined, finding)
             opt_state = introspection.with_finding(opt_state, ended & refuted, finding)

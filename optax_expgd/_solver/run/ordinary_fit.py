@@ -17,16 +17,16 @@ from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, trees
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import verdict
 from optax_expgd._solver.run import damping
+from optax_expgd._solver.run.careful_fit import CarefulFit, Handover
 from optax_expgd._solver.run.damping import Damping
 from optax_expgd._solver.run.driver import STEP, Attempt, Driver, Outcome, Problem, Stage, Standing
-from optax_expgd._solver.run.least_squares_driver import Handover, LeastSquaresDriver
 from optax_expgd._solver.solution import gram_model, linear_model, sandwich
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._solver.solution.gram_model import Gram, Model
 from optax_expgd._solver.verdict import Stop
+from optax_expgd._verification.findings import Finding
 
 _CERTIFY = 1
 _SMALL = 2**14  # Entries of a Jacobian.
@@ -96,8 +96,8 @@ class OrdinaryFit(Driver):
         return Stage(self._step, _evaluate), Stage(self._certify)
 
     @property
-    def rescue(self) -> LeastSquaresDriver:
-        return LeastSquaresDriver(self.layout, self.dtype)
+    def rescue(self) -> CarefulFit:
+        return CarefulFit(self.layout, self.dtype)
 
     @property
     def closing(self) -> Stage | None:
@@ -138,26 +138,26 @@ class OrdinaryFit(Driver):
         trial, accurate = self._propose(problem, state, first)
 
         model = state.model
-        step = damping.balanced(model, trial - model.x)
+        step = damping.equilibrated(model, trial - model.x)
         change = _dot(step, blocks.times(model.normal, step))  # |Js|²
         predicted = -_dot(step, model.grad) - change / 2
         matters = change > linear_model.least_gain(self.eps) * model.cost + _noise(model)
-        moving = accurate & matters & (state.damping.idle < damping.PATIENCE)
+        descending = accurate & matters & (state.damping.idle < damping.PATIENCE)
         # A trial that is not finite is simply undone. But the careful method is needed at such a
         # start, on such a bound, and where the cost is lower though the Jacobian is not finite.
         on_bound = (box := problem.sides) is not None and xp.any(box.on(new.x) & (new.x != model.x))
-        moving &= new.finite | ~(first | on_bound | (new.cost < model.cost))
-        moving &= xp.logical_not(_meets_tol(problem, state))
+        descending &= new.finite | ~(first | on_bound | (new.cost < model.cost))
+        descending &= xp.logical_not(_meets_tol(problem, state))
         return state._replace(
             query=state.query_at(trial),
-            stage=xp.where(moving, xp.int32(STEP), _CERTIFY),
+            stage=xp.where(descending, xp.int32(STEP), _CERTIFY),
             predicted=predicted,
         )
 
     def _observe(self, state: _State, new: Model) -> _State:
         """Accepts or undoes the trial, and changes the damping."""
         old = state.model
-        step = damping.balanced(old, new.x - old.x)
+        step = damping.equilibrated(old, new.x - old.x)
         after = xp.where(old.span > 0, new.grad * (new.lengths / old.lengths), 0)
         gain = damping.reduction(old, old.cost - new.cost, _dot(old.grad + after, step), self.eps)
         ratio = gain / state.predicted

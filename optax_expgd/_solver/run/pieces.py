@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 
 from optax_expgd._jax import mesh
-from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem
-from optax_expgd._solver.verdict import Stop, first_that_applies
+from optax_expgd._solver.verdict import Stop
 
 DONE = -1
 

@@ -33,7 +33,7 @@ class GaussNewton(NamedTuple):
 
     step: jax.Array
     decrement: jax.Array  # The fall of the sum of squares that the step promises.
-    unbent: jax.Array  # The same by the Jacobian alone.
+    plain_decrement: jax.Array  # The same by the Jacobian alone.
     columns: orthogonal.Solution
     root: jax.Array  # Its Gram matrix is the inverse of JᵀJ, for the variables that are determined.
     spread: jax.Array  # The errors for a noise of 1.
@@ -46,12 +46,19 @@ def by_columns(
 ) -> GaussNewton:
     """The errors come from the `counted` columns alone, and the step from all that is known."""
     resolution = linear_model.resolution(eps)
-    bends, folds = memory.bends, xp.where(free, model.folds(memory.squared), 0)
-    columns = orthogonal.solve(model.system(bends[:, :0], counted), 0 * folds, resolution)
-    differs = xp.any(bends != 0) | xp.any((folds != 0) | (free != counted))
+    secant_rows, residual_curvature = (
+        memory.secant_rows,
+        xp.where(free, model.residual_curvature(memory.squared), 0),
+    )
+    columns = orthogonal.solve(
+        model.system(secant_rows[:, :0], counted), 0 * residual_curvature, resolution
+    )
+    differs = xp.any(secant_rows != 0) | xp.any((residual_curvature != 0) | (free != counted))
 
     def with_memory() -> jax.Array:
-        step = orthogonal.solve(model.system(bends, free), folds, resolution).step
+        step = orthogonal.solve(
+            model.system(secant_rows, free), residual_curvature, resolution
+        ).step
         return xp.where(differs, step, columns.step)
 
     step = xla.if_any_lane(differs, with_memory, columns.step)
@@ -61,10 +68,10 @@ def by_columns(
     shares = columns.directions / xp.sqrt(square(columns.directions))[:, None]
     leak = xp.minimum(4 * resolution * spread, 0.01)  # The share that rounding gives.
     undetermined = xp.any(null[:, None] & (xp.abs(shares) > leak[None]), 0)
-    unbent, decrement = (
+    plain_decrement, decrement = (
         -blocks.times(model.image(s), model.rows[-1]) for s in (columns.step, step)
     )
-    return GaussNewton(step, decrement, unbent, columns, root, spread, null, undetermined)
+    return GaussNewton(step, decrement, plain_decrement, columns, root, spread, null, undetermined)
 
 
 class Newton(NamedTuple):
@@ -123,7 +130,7 @@ def by_axes(model: Model, negligible: Any) -> Newton:
     return Newton((step,), (axes.unit,), (drift,), *shape, axes, resolved, followed)
 
 
-def _balanced(model: Model, unit: Blocks, ridge: float) -> hessian.Product:
+def _equilibrated(model: Model, unit: Blocks, ridge: float) -> hessian.Product:
     def product(v: Blocks) -> Blocks:
         image = model.product(each(jnp.multiply, unit, v))
         return each(lambda u, y, v: u * y + ridge * v, unit, image, v)
@@ -135,7 +142,7 @@ def by_products(model: Model, most: Any) -> Newton:
     """With no matrix. A ridge hides the directions whose curvature has under half the digits."""
     unit = hessian.equilibrate(model.product, model.grad, count := 12)
     ridge, most = max(model.eps**0.5, _SOFT * model.resolution), jnp.maximum(most, count)
-    product = _balanced(model, unit, ridge)
+    product = _equilibrated(model, unit, ridge)
 
     # The gradient may have no part in a direction without curvature. A random vector has.
     noise = each(lambda u, r: jnp.where(u > 0, r, 0), unit, blocks.noise(unit, count + 1))
@@ -166,7 +173,7 @@ def by_products(model: Model, most: Any) -> Newton:
 def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The Hessian's inverse times `right`, as far as that exists; and whether it is regular."""
     (size,) = model.size
-    right = jnp.where(model.held[0], right / size, right * size)
+    right = jnp.where(model.active[0], right / size, right * size)
     if len(right) <= _MATRIX:
         newton = by_axes(model, jnp.inf)
         directions, curvatures, _ = newton.axes
@@ -175,7 +182,7 @@ def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:
         return size * blocks.times(lengths, directions), newton.regular
 
     (unit,) = hessian.equilibrate(model.product, model.grad, 30)
-    product = _balanced(model, (unit,), 0)
+    product = _equilibrated(model, (unit,), 0)
 
     def attempt(right: jax.Array) -> tuple[jax.Array, jax.Array]:
         most = min(10 * len(right), 50_000)

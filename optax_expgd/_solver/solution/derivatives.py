@@ -37,10 +37,10 @@ class _Space:
     def __init__(self, objective: Objective, limits: Box | None, x: chex.ArrayTree) -> None:
         self._layout = blocks.Layout.of(x).flat()
         self.x = self.pack(x)
-        self.held = self.upper = jnp.zeros_like(self.x, bool)
+        self.active = self.upper = jnp.zeros_like(self.x, bool)
         if (sides := box.flat(limits, x)) is not None:
             sides, at, grad = jax.lax.stop_gradient((sides, self.x, self.grad(objective, self.x)))
-            self.held, self.upper = sides.holds(at, grad), grad < 0
+            self.active, self.upper = sides.holds(at, grad), grad < 0
 
     def pack(self, tree: chex.ArrayTree) -> jax.Array:
         return self._layout.pack(tree)[0]
@@ -55,7 +55,7 @@ class _Space:
         """The point, with each held variable replaced by its bound."""
         if (sides := box.flat(limits, self.unpack(self.x))) is None:
             return self.x
-        return jnp.where(self.held, jnp.where(self.upper, sides.upper, sides.lower), self.x)
+        return jnp.where(self.active, jnp.where(self.upper, sides.upper, sides.lower), self.x)
 
 
 def attach(
@@ -121,7 +121,7 @@ def _solution_change(system: "_System", changes: tangents.Moving) -> chex.ArrayT
 
     def residual(objective: Objective, limits: Box | None) -> jax.Array:
         pinned = space.pinned(limits)
-        return jnp.where(space.held, pinned, -space.grad(objective, pinned))
+        return jnp.where(space.active, pinned, -space.grad(objective, pinned))
 
     return space.unpack(_solve(system, tangents.jvp(residual, system[:2], changes)[1]))
 
@@ -151,7 +151,7 @@ class _System(NamedTuple):
     def times(self, vector: jax.Array) -> jax.Array:
         space = _Space(self.objective, self.limits, self.x)
         _, product = hessian.linearize(lambda x: space.grad(self.objective, x), space.x)
-        return jnp.where(space.held, vector, product(jnp.where(space.held, 0, vector)))
+        return jnp.where(space.active, vector, product(jnp.where(space.active, 0, vector)))
 
     @jax.named_scope("hessian_solve")
     def solve(self, right: jax.Array) -> jax.Array:

@@ -7,9 +7,9 @@ import jax
 
 from optax_expgd._jax import precision
 from optax_expgd._jax.arrays import xp
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._verification.findings import Finding
 
 Report = tuple[Any, Any, jax.Array]  # The errors in the shape of x, the covariance, the reasons.
 

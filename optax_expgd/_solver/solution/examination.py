@@ -21,15 +21,14 @@ from typing import Any, NamedTuple
 
 import jax
 
-from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each, every
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver.solution import curvature, linear_model, quadratic_model
 from optax_expgd._solver.solution.curvature import square
 from optax_expgd._solver.solution.linear_model import TYPICAL, Memory
-from optax_expgd._solver.verdict import first_that_applies
+from optax_expgd._verification.findings import Finding
 
 _NEAR = 0.25  # The longest step from a minimum, in standard errors...
 _SHORT = 3e-3  # ...and over the size of a variable.
@@ -49,7 +48,7 @@ class Examination(NamedTuple):
     points: Any = None  # The residuals that are not missing.
     independent: Any = None  # The variables that use up one of them.
     threshold: Any = None  # A norm of the residuals below this shows that there is more to gain.
-    leap: Any = None  # The step by the Jacobian alone, if that promises a gain.
+    gauss_newton_step: Any = None  # The step by the Jacobian alone, if that promises a gain.
     metric: Any = None  # An inverse Hessian for the descent to go on with, balanced.
     singular: Any = None  # See `curvature.Newton` for these two.
     indefinite: Any = None
@@ -60,12 +59,16 @@ class Examination(NamedTuple):
     reliable: Any = None  # For a robust loss, whether `f_scale` allows errors.
 
     @property
-    def freedom(self) -> jax.Array:
+    def degrees_of_freedom(self) -> jax.Array:
         return self.points - self.independent.sum(dtype=xp.int32)
 
 
 def _is_blurred(
-    model: linear_model.Model, newton: curvature.GaussNewton, freedom: Any, fitted: Any, eps: float
+    model: linear_model.Model,
+    newton: curvature.GaussNewton,
+    degrees_of_freedom: Any,
+    fitted: Any,
+    eps: float,
 ) -> jax.Array:
     """Whether rounding has made the directions without curvature."""
     (_, images, directions, dependent), least = newton.columns, linear_model.resolution(eps)
@@ -79,8 +82,8 @@ def _is_blurred(
     pair = xp.sum(members, 1) == 2
     # In the triangle, entry k lies along what column k has beyond all those before it.
     share = rest[:-1] ** 2 / square(rest)
-    followed = (freedom - 1) / 2 * xp.log1p(-xp.minimum(share, 1)) < math.log(_CHANCE)
-    sloped = xp.any(members & model.grainy[None], 1) & (freedom > 1)
+    followed = (degrees_of_freedom - 1) / 2 * xp.log1p(-xp.minimum(share, 1)) < math.log(_CHANCE)
+    sloped = xp.any(members & model.grainy[None], 1) & (degrees_of_freedom > 1)
     # A solution of equations is one in any case, but rounding can pass for an exact fit of data.
     matters = ~fitted | (model.points > len(model.x))
     return matters & xp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))
@@ -98,16 +101,16 @@ def of_jacobian(
     x, size, largest = model.x, xp.maximum(xp.abs(model.x), scale), memory.largest
     total, rounding = 2 * model.cost, _MARGIN * model.rounding  # Sums of squares.
     on = xp.zeros_like(x, bool) if box is None else box.on(x)
-    held = on if box is None else box.holds(x, model.grad)
+    active = on if box is None else box.holds(x, model.grad)
 
     # A variable has lost its effect if its column has shrunk to the rounding of the residuals.
     faded = model.lengths <= eps**0.5 * largest
     blur = _MARGIN * xp.sqrt(model.rounding + eps**2 * total)
     lost = (model.span == 0) | faded & (size <= blur * model.span)
-    newton = curvature.by_columns(model, memory, ~on & ~lost, ~held & ~lost, eps)
+    newton = curvature.by_columns(model, memory, ~on & ~lost, ~active & ~lost, eps)
     undetermined, spread = lost | newton.undetermined, newton.spread * model.span
-    freedom = model.points - xp.sum(~newton.columns.dependent, dtype=xp.int32)
-    scatter = xp.sqrt(total / xp.maximum(freedom, 1).astype(x.dtype))
+    degrees_of_freedom = model.points - xp.sum(~newton.columns.dependent, dtype=xp.int32)
+    scatter = xp.sqrt(total / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
     noise = xp.where(absolute_sigma, 1 / model.unit, scatter)
     noisy = model.jitter < _QUIET * noise
 
@@ -116,16 +119,20 @@ def of_jacobian(
     negligible = newton.decrement <= eps**0.5 * total
     slack = _MARGIN * (model.jitter + eps * scatter * blocks.largest((newton.spread,))) * spread
     slack += _MARGIN * xp.sqrt(linear_model.least_gain(eps) * model.cost) * spread
-    settled = newton.unbent <= xp.maximum(rounding, eps**0.5 * total)
+    settled = newton.plain_decrement <= xp.maximum(rounding, eps**0.5 * total)
     long = moves > _SHORT * size + xp.where(settled & ~faded, slack, 0)  # It has rounding too.
     near = xp.all(on | (moves <= _NEAR * noise * spread) | newton.columns.dependent)
     near &= rounded | (newton.decrement <= (_NEAR * xp.minimum(noise, scatter)) ** 2)
     # A curved valley can stop the descent as a corner does. The plain step tells them apart.
-    blocked = newton.unbent > xp.maximum(rounding, (_NEAR * xp.minimum(noise, scatter)) ** 2)
+    blocked = newton.plain_decrement > xp.maximum(
+        rounding, (_NEAR * xp.minimum(noise, scatter)) ** 2
+    )
 
     # Without, the digits are. For a variable that is 0 within rounding, its start stands in.
     doubt = TYPICAL * xp.sqrt(model.rounding) * spread
-    digits = xp.where((freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3))
+    digits = xp.where(
+        (degrees_of_freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3)
+    )
     zero = xp.abs(x) <= doubt + _MARGIN * xp.maximum(scatter, model.jitter) * spread
     exact = xp.all(doubt <= digits * xp.where(zero, size, xp.abs(x)))
     exact &= rounded & (~noisy | (total <= _MARGIN * rounding))
@@ -134,18 +141,18 @@ def of_jacobian(
     fitted = (total <= rounding) | vanished
 
     # A bound, a corner or a square can switch a term off, and a variable may never have mattered.
-    bent = xp.sqrt(square(memory.bends / model.unit)) * size / scale > blur
+    bent = xp.sqrt(square(memory.secant_rows / model.unit)) * size / scale > blur
     bent |= memory.squared & (model.grad * xp.sign(x) >= 0)
-    excused = held | bent | (model.lengths == 0) & ((largest == 0) | xp.any(on))
-    ran_off = lost & ~excused & ~fitted | long & negligible
-    blurred = _is_blurred(model, newton, freedom, fitted, eps)
+    excused = active | bent | (model.lengths == 0) & ((largest == 0) | xp.any(on))
+    diverged = lost & ~excused & ~fitted | long & negligible
+    blurred = _is_blurred(model, newton, degrees_of_freedom, fitted, eps)
     finding = first_that_applies(
-        (xp.all(largest == 0) & (total > 0) & ~xp.all(held), Finding.NO_EFFECT),
+        (xp.all(largest == 0) & (total > 0) & ~xp.all(active), Finding.NO_EFFECT),
         (blurred, Finding.IMPRECISE),
-        (noisy & xp.any(ran_off), Finding.RAN_OFF),
+        (noisy & xp.any(diverged), Finding.DIVERGED),
         (noisy & near & ~xp.any(long) | exact | vanished, Finding.MINIMUM),
         (~noisy | rounded & ~xp.any(long), Finding.IMPRECISE),
-        otherwise=Finding.ROUGH,
+        otherwise=Finding.NOT_STATIONARY,
     )
 
     costs = xp.where(blurred & ~(undetermined & ~lost), -1, model.terms)
@@ -156,14 +163,14 @@ def of_jacobian(
         finding=finding,
         step=(newton.step * model.span,),
         error=(xp.where(model.span > 0, noise * model.span, 0),),
-        blamed=(xp.where(finding == Finding.IMPRECISE, costliest, ran_off | (model.span == 0)),),
-        conclusive=~xp.any(undetermined & ~held) & ~blocked | fitted,
+        blamed=(xp.where(finding == Finding.IMPRECISE, costliest, diverged | (model.span == 0)),),
+        conclusive=~xp.any(undetermined & ~active) & ~blocked | fitted,
         root=newton.root,
         undetermined=undetermined,
         points=model.points,
         independent=~newton.columns.dependent,
         threshold=xp.where(vanished, model.norm / 10, lower),
-        leap=xp.where(blocked, newton.columns.step * model.span, 0),
+        gauss_newton_step=xp.where(blocked, newton.columns.step * model.span, 0),
     )
 
 
@@ -195,7 +202,7 @@ def of_hessian(model: quadratic_model.Model, history: History | None = None) -> 
     near, rounded = decrement <= negligible, decrement <= _MARGIN * rounding
 
     if history is None:
-        ran_off, coarse = xp.zeros_like(near), TYPICAL**2 * rounding > _NEAR**2
+        diverged, coarse = xp.zeros_like(near), TYPICAL**2 * rounding > _NEAR**2
     else:
         # An exact fit has no digits in its value, so there the variables must have theirs. One
         # whose whole effect is about the rounding of the others is 0, and its start stands in.
@@ -207,16 +214,16 @@ def of_hessian(model: quadratic_model.Model, history: History | None = None) -> 
             *(step, terms, model.size, history.scale),
         )
         near |= exact & (fitted | (decrement <= rounding / eps**0.5))
-        ran_off, coarse = ~every(lambda s: abs(s) <= _SHORT, newton.drift), xp.zeros_like(near)
+        diverged, coarse = ~every(lambda s: abs(s) <= _SHORT, newton.drift), xp.zeros_like(near)
         if history.had_effect is not None:
-            ran_off |= ~every(lambda u, had: (u > 0) | ~had, newton.unit, history.had_effect)
+            diverged |= ~every(lambda u, had: (u > 0) | ~had, newton.unit, history.had_effect)
     finding = first_that_applies(
         (~xp.isfinite(decrement + rounding) | ~every(xp.isfinite, newton.unit), Finding.UNTESTED),
         (rounded & ~near | coarse, Finding.IMPRECISE),
-        (near & ran_off, Finding.RAN_OFF),
+        (near & diverged, Finding.DIVERGED),
         (near & newton.saddle, Finding.SADDLE),
         (near, Finding.MINIMUM),
-        otherwise=Finding.ROUGH,
+        otherwise=Finding.NOT_STATIONARY,
     )
 
     singular = newton.singular
@@ -226,7 +233,7 @@ def of_hessian(model: quadratic_model.Model, history: History | None = None) -> 
     return Examination(
         finding=finding,
         step=each(xp.multiply, step, model.size),
-        error=each(lambda h, u, w: xp.where(h, 0, u * w), model.held, newton.unit, model.size),
+        error=each(lambda h, u, w: xp.where(h, 0, u * w), model.active, newton.unit, model.size),
         blamed=each(lambda t: t == blocks.largest(terms), terms),
         conclusive=newton.regular,
         root=root,

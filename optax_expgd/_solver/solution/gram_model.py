@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, jacobian
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._verification.findings import Finding
 
 _NEAR = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
 _SHORT = 1e-3  # ...and over the size of a variable.
@@ -78,12 +78,12 @@ def certify(
 ) -> Examination:
     """The finding is `MINIMUM` or `UNTESTED`. `largest` has each column's greatest length."""
     x, total, none = model.x, 2 * model.cost, xp.zeros_like(model.x, bool)
-    held, on = (none, none) if box is None else (box.holds(x, model.grad), box.on(x))
-    factor = cholesky.factor(model.normal, ~held)
-    step = factor.solve(xp.where(held, 0, -model.grad))
+    active, on = (none, none) if box is None else (box.holds(x, model.grad), box.on(x))
+    factor = cholesky.factor(model.normal, ~active)
+    step = factor.solve(xp.where(active, 0, -model.grad))
     decrement, spread = -blocks.dot((model.grad,), (step,)), xp.sqrt(factor.variances)
-    freedom = model.points - xp.sum(~held, dtype=xp.int32)
-    scatter = xp.sqrt(total / xp.maximum(freedom, 1).astype(x.dtype))
+    degrees_of_freedom = model.points - xp.sum(~active, dtype=xp.int32)
+    scatter = xp.sqrt(total / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
     noise = xp.where(absolute_sigma, 1, scatter)
 
     # Every free variable has its own effect, which has not faded on the way to a plateau.
@@ -98,19 +98,19 @@ def certify(
     # Without, the residuals are mere rounding, and that leaves each variable half its digits.
     doubt = xp.sqrt(model.rounding) * spread * model.span
     exact = (total <= model.rounding) & is_in_range(model.rounding)
-    exact &= xp.all(held | (doubt <= max(eps**0.5, 1e-6) * xp.abs(x)))
+    exact &= xp.all(active | (doubt <= max(eps**0.5, 1e-6) * xp.abs(x)))
 
-    minimum = xp.all(held | determined & short) & ~xp.all(held) & (noisy | exact)
+    minimum = xp.all(active | determined & short) & ~xp.all(active) & (noisy | exact)
     return Examination(
         finding=xp.where(minimum, xp.int32(Finding.MINIMUM), xp.int32(Finding.UNTESTED)),
         step=None,
         error=(noise * model.span,),
         blamed=(none,),
         conclusive=None,
-        root=xp.where(held[:, None], 0, factor.inverse.T),
+        root=xp.where(active[:, None], 0, factor.inverse.T),
         undetermined=none,
         points=model.points,
-        independent=~held,
+        independent=~active,
         idle=none,
         exact=exact,
         on_bound=on,

@@ -58,26 +58,28 @@ class Model(NamedTuple):
         """The sum of squares that comes of moving every variable by its last place."""
         return blocks.dot((self.terms,), (self.terms,))
 
-    def balanced(self, change: jax.Array) -> jax.Array:
+    def equilibrated(self, change: jax.Array) -> jax.Array:
         return xp.where(self.span > 0, change / self.span, 0)
 
     def image(self, step: jax.Array) -> jax.Array:
         """What a balanced step adds to the last of `rows`."""
         return blocks.times(step, self.rows[:-1])
 
-    def balance(self, bends: jax.Array) -> jax.Array:
-        limit = 1 / jnp.finfo(bends.dtype).eps
-        balanced = xp.where((self.span > 0)[:, None], bends / self.lengths[:, None], 0)
-        return balanced.clip(-limit, limit)
+    def equilibrate_rows(self, secant_rows: jax.Array) -> jax.Array:
+        limit = 1 / jnp.finfo(secant_rows.dtype).eps
+        equilibrated = xp.where((self.span > 0)[:, None], secant_rows / self.lengths[:, None], 0)
+        return equilibrated.clip(-limit, limit)
 
-    def folds(self, squared: jax.Array) -> jax.Array:
+    def residual_curvature(self, squared: jax.Array) -> jax.Array:
         """The curvature that the Jacobian lacks for a variable that enters as its square."""
-        curvature = self.grad / self.balanced(self.x)
+        curvature = self.grad / self.equilibrated(self.x)
         return xp.where(squared & (curvature > 0) & xp.isfinite(curvature), curvature, 0)
 
-    def system(self, bends: jax.Array, free: jax.Array, fixed: Any = None) -> jax.Array:
+    def system(self, secant_rows: jax.Array, free: jax.Array, fixed: Any = None) -> jax.Array:
         """The `rows` with their bends, after a step of `fixed`, for the variables still free."""
-        whole = xp.concatenate([self.rows, xp.pad(self.balance(bends), ((0, 1), (0, 0)))], 1)
+        whole = xp.concatenate(
+            [self.rows, xp.pad(self.equilibrate_rows(secant_rows), ((0, 1), (0, 0)))], 1
+        )
         target = whole[-1] if fixed is None else whole[-1] + blocks.times(fixed, whole[:-1])
         last = (xp.arange(len(whole)) == len(free))[:, None]
         return xp.where(last, target[None], xp.where(xp.pad(free, (0, 1))[:, None], whole, 0))
@@ -87,7 +89,7 @@ class Memory(NamedTuple):
     """What the steps have shown of the residuals, beyond the model at one point."""
 
     largest: jax.Array  # The greatest length that each column has had.
-    bends: jax.Array  # Further rows of the Jacobian, as columns, for the variables x/scale.
+    secant_rows: jax.Array  # Further rows of the Jacobian, as columns, for the variables x/scale.
     squared: jax.Array  # Whether each column has been in proportion to its variable.
 
 
@@ -97,7 +99,7 @@ def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
 
 def _by_qr(stack: jax.Array) -> Any:
     sums = xla.once(blocks.times(jnp.abs(stack), jnp.ones_like(stack[0])))
-    triangle = orthogonal.shorten(_divide(stack, sums[:, None]))  # Now the squares are in range.
+    triangle = orthogonal.r_factor(_divide(stack, sums[:, None]))  # Now the squares are in range.
     norms = jnp.sqrt(jnp.sum(triangle**2, 1))
     present, sizes = jnp.any(stack != 0, 0), jnp.abs(stack)
     most, least = jnp.max(sizes, 1), jnp.min(jnp.where(present[None], sizes, jnp.inf), 1)

@@ -17,7 +17,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, jacobian
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import nudge
+from optax_expgd._optimizers.expbfgs import verification
 from optax_expgd._optimizers.expbfgs.descent import Descent
 
 _QUADRATIC = 0.2  # The most that the function may depart from its model, relative to the curvature.
@@ -36,7 +36,7 @@ def _free(d: Descent, box: Box | None) -> jax.Array:
 
 def points(d: Descent, box: Box | None, layout: Layout, eps: float) -> jax.Array:
     """The probes, in rows: those ahead on each axis, then those behind."""
-    (x,), (scale,), (size,), free = d.anchor, d.scale, nudge.sizes(d), _free(d, box)
+    (x,), (scale,), (size,), free = d.anchor, d.scale, verification.sizes(d), _free(d, box)
     lower = cholesky.factor(d.inverse.matrix, free).lower  # type: ignore[union-attr]
     axes = xp.where(free[None], lower.T * scale[None], 0)
     extents = xp.max(xp.abs(axes) / size[None], 1, initial=0)

@@ -49,8 +49,8 @@ class Model:
         self.resolution = self.eps if spacing is None else self.eps**0.5  # Of the products.
         self._function = objective, layout
         grad, product = self._linearize(x)
-        self.held = self._holds(x, grad)
-        self.grad = each(lambda h, g, w: xp.where(h, 0, g * w), self.held, grad, self.size)
+        self.active = self._holds(x, grad)
+        self.grad = each(lambda h, g, w: xp.where(h, 0, g * w), self.active, grad, self.size)
         self.product = functools.partial(self._scaled, product)
 
     def _holds(self, x: Blocks, grad: Blocks) -> Blocks:
@@ -97,8 +97,8 @@ class Model:
         return grad, difference
 
     def _scaled(self, product: Any, v: Blocks) -> Blocks:
-        image = product(each(lambda h, v, w: xp.where(h, 0, v * w), self.held, v, self.size))
-        return each(lambda h, v, y, w: xp.where(h, v, y * w), self.held, v, image, self.size)
+        image = product(each(lambda h, v, w: xp.where(h, 0, v * w), self.active, v, self.size))
+        return each(lambda h, v, y, w: xp.where(h, v, y * w), self.active, v, image, self.size)
 
     def rounding(self, unit: Blocks) -> Blocks:
         """The change of each variable by its last place, in the given units."""
@@ -115,10 +115,10 @@ class Model:
             lambda a, s, w, uneven: a + s * w + 8 * self.eps * (uneven - 1.5) * a,
             *(self.x, step, self.size, blocks.uneven(step)),
         )
-        end = each(lambda h, a, e: xp.where(h | ~xp.isfinite(e), a, e), self.held, self.x, end)
+        end = each(lambda h, a, e: xp.where(h | ~xp.isfinite(e), a, e), self.active, self.x, end)
         end = self._clip(end)
         grad, product = self._linearize(end)
-        return self._scaled(product, v), blocks.every(xp.equal, self._holds(end, grad), self.held)
+        return self._scaled(product, v), blocks.every(xp.equal, self._holds(end, grad), self.active)
 
 
 def of(

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from optax_expgd._inputs import cache, losses, residuals
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import verdict
 from optax_expgd._solver.run.driver import Outcome, Problem, Stage
 from optax_expgd._solver.solution import linear_model
 from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._verification.findings import Finding
 
 _NEAR = 0.5  # The longest step from a minimum, in standard errors...
 _SLIGHT = 1e-2  # ...unless it changes the residuals by less than this share of `f_scale`.
@@ -76,17 +76,19 @@ def _is_reliable(points: _Points, found: Examination) -> jax.Array:
     """
     present = xp.any(points.stack != 0, 0)
     curvatures = xp.where(present, points.curvatures, 0)
-    freedom = found.freedom.astype(curvatures.dtype)
-    variables = found.points.astype(freedom.dtype) - freedom
+    degrees_of_freedom = found.degrees_of_freedom.astype(curvatures.dtype)
+    variables = found.points.astype(degrees_of_freedom.dtype) - degrees_of_freedom
     carrying = xp.square(xp.sum(curvatures)) / xp.sum(curvatures**2) - variables
     within = xp.sum(present & points.inside, dtype=curvatures.dtype) - variables
-    needed = xp.minimum(_ENOUGH * variables, _SHARE * freedom)
-    return (carrying >= needed) | (within >= _INSIDE * freedom)
+    needed = xp.minimum(_ENOUGH * variables, _SHARE * degrees_of_freedom)
+    return (carrying >= needed) | (within >= _INSIDE * degrees_of_freedom)
 
 
 def _conclude(problem: Problem, outcome: Outcome, points: _Points) -> Outcome:
     found, dtype = outcome.opt_state, points.stack.dtype
-    noise = blocks.length((points.stack[-1],)) / xp.sqrt(xp.maximum(found.freedom, 1).astype(dtype))
+    noise = blocks.length((points.stack[-1],)) / xp.sqrt(
+        xp.maximum(found.degrees_of_freedom, 1).astype(dtype)
+    )
     stack = points.stack / xp.where(noise > 0, noise, 1)
     columns = xp.where((found.error[0] > 0)[:, None], stack[:-1], 0)
     rows = blocks.products(found.root.T, columns.T)
@@ -101,9 +103,9 @@ def _conclude(problem: Problem, outcome: Outcome, points: _Points) -> Outcome:
     step = xp.sum(pulls, 1)
     far = xp.any(xp.square(blocks.times(found.root, step)) > _NEAR**2 * xp.sum(root**2, 1))
     far &= noise * blocks.length((step,)) > _SLIGHT * points.f_scale
-    drowned, finite = far & (found.finding == Finding.MINIMUM), xp.all(xp.isfinite(root))
+    masked, finite = far & (found.finding == Finding.MINIMUM), xp.all(xp.isfinite(root))
     found = found._replace(
-        finding=xp.where(drowned, xp.int32(Finding.DROWNED), found.finding),
+        finding=xp.where(masked, xp.int32(Finding.MASKED), found.finding),
         root=xp.where(finite, root, 0),
         undetermined=found.undetermined | ~finite,
         reliable=_is_reliable(points, found),

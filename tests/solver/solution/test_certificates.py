@@ -10,10 +10,10 @@ from optax_expgd._jax import arrays
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.dense import Dense
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import verdict
 from optax_expgd._solver.solution import gram_model, probes
 from optax_expgd._solver.verdict import Stop
+from optax_expgd._verification.findings import Finding
 
 EPS = float(np.finfo(float).eps)
 LINE = np.array([[1.0, 1, 1, 1], [-3, -1, 1, 3]])  # The columns of a Jacobian, in rows.
@@ -115,7 +115,7 @@ def test_any_other_point_is_left_in_doubt(case):
         (Stop.ENDED, Finding.SADDLE, Status.STALLED, False, False),
         (Stop.ENDED, Finding.UNDEFINED, Status.NONFINITE, False, False),
         (Stop.TOLERANCE, Finding.MINIMUM, Status.CONVERGED, True, True),
-        (Stop.TOLERANCE, Finding.ROUGH, Status.CONVERGED, False, True),
+        (Stop.TOLERANCE, Finding.NOT_STATIONARY, Status.CONVERGED, False, True),
         (Stop.ABOVE_TOLERANCE, Finding.MINIMUM, Status.STALLED, False, True),
         (Stop.MAX_STEPS, Finding.UNTESTED, Status.MAX_STEPS, False, True),
         (Stop.NONFINITE, Finding.UNTESTED, Status.NONFINITE, False, False),

@@ -18,7 +18,6 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, orthogonal, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs.nudge import Finding
 from optax_expgd._solver import verdict
 from optax_expgd._solver.run import damping
 from optax_expgd._solver.run import levenberg_marquardt as lm
@@ -26,9 +25,10 @@ from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage
 from optax_expgd._solver.solution import examination, linear_model
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._solver.solution.linear_model import Memory, Model
+from optax_expgd._verification.findings import Finding
 
 _REVIEW = 1
-_NUDGE = damping.PERTURBATION
+_PERTURBATION = damping.PERTURBATION
 _RETRIES = 3  # The most undamped steps that need not gain visibly.
 
 
@@ -58,7 +58,7 @@ class _State(NamedTuple):
     best: _Point  # The examined point that stands.
     found: Examination  # What was found there.
     retries: jax.Array
-    nudged: jax.Array
+    perturbed: jax.Array
     finished: jax.Array
 
 
@@ -79,14 +79,16 @@ def _shortened(state: _State, step: jax.Array) -> jax.Array:
     return xp.where(xp.isfinite(shorter), shorter, 0)
 
 
-def _nudged(state: _State, found: Examination) -> jax.Array:
+def _perturbed(state: _State, found: Examination) -> jax.Array:
     """A point beside the model's. A variable that shows no effect needs a long way."""
     model, (uneven,) = state.descent.model, blocks.uneven((state.start,))
     x, size = model.x, xp.maximum(xp.abs(model.x), state.scale)
     far = xp.where(x == 0, uneven * size / 2, -uneven * x / 3)
     back = state.start * (uneven + 0.5) / 2 - x  # Not quite the start, which has led here.
-    far = xp.where(xp.abs(x - state.start) > _NUDGE * size, back, far)
-    near = _NUDGE * uneven * xp.minimum(size, model.span) + _shortened(state, found.leap)
+    far = xp.where(xp.abs(x - state.start) > _PERTURBATION * size, back, far)
+    near = _PERTURBATION * uneven * xp.minimum(size, model.span) + _shortened(
+        state, found.gauss_newton_step
+    )
     change = xp.where(found.blamed[0], far, near)
     if (box := lm.limits(state.descent, state.box)) is None:
         return x + change
@@ -103,7 +105,7 @@ def _asking(state: _State, descent: lm.Descent, stage: Any) -> _State:
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquaresDriver(Driver):
+class CarefulFit(Driver):
     layout: Layout  # Anonymous.
     dtype: Any  # Of the cost.
 
@@ -124,19 +126,19 @@ class LeastSquaresDriver(Driver):
         one, count, no = xp.ones((), x.dtype), xp.zeros((), xp.int32), xp.zeros((), bool)
         size, zeros, none, nan = len(x), xp.zeros_like(x), xp.zeros_like(x, bool), one * xp.nan
         rows = xp.full((size + 1, size + 1), nan, x.dtype)
-        bends = xp.zeros((size, max(min(size, orthogonal.SMALL), 1)), x.dtype)
+        secant_rows = xp.zeros((size, max(min(size, orthogonal.SMALL), 1)), x.dtype)
         descent = lm.Descent(
             model=Model(x, rows, zeros, zeros, nan, one, zeros, one, none, count, no),
-            memory=Memory(largest, bends, none),
+            memory=Memory(largest, secant_rows, none),
             trial=x,
-            promised=one,
+            predicted=one,
             damping=damping.start(xp.minimum(first_damping, damping.FIRST), x.dtype),
             fresh=~no,
             first=no,
             inside=no,
-            walled=no,
+            not_finite=no,
             too_far=no,
-            moving=~no,
+            descending=~no,
         )
         untested, matrix = xp.int32(Finding.UNTESTED), rows[1:, 1:]
         found = Examination(
@@ -154,7 +156,7 @@ class LeastSquaresDriver(Driver):
         d = xla.once(lm.observe(d, xla.once(new), state.scale, state.box, eps))
         d = lm.propose(d, state.scale, state.box, self.layout, eps)
         met = problem.tol is not None and _point(d.model, state).grad_norm <= problem.tol
-        return _asking(state, d, xp.where(~d.moving | met, _REVIEW, STEP))
+        return _asking(state, d, xp.where(~d.descending | met, _REVIEW, STEP))
 
     def _review(self, problem: Problem, state: _State, _: None) -> _State:
         layout, d = self.layout, state.descent
@@ -162,25 +164,25 @@ class LeastSquaresDriver(Driver):
         found = examination.of_jacobian(
             d.model, d.memory, state.scale, state.box, problem.absolute_sigma, eps
         )
-        walled = d.walled & (found.finding == Finding.ROUGH)
-        found = found._replace(finding=xp.where(walled, Finding.UNDEFINED, found.finding))
+        not_finite = d.not_finite & (found.finding == Finding.NOT_STATIONARY)
+        found = found._replace(finding=xp.where(not_finite, Finding.UNDEFINED, found.finding))
         minimum, imprecise = (
             found.finding == code for code in [Finding.MINIMUM, Finding.IMPRECISE]
         )
         met = problem.tol is not None and point.grad_norm <= problem.tol
 
         gained = ~(point.norm >= state.found.threshold)
-        nudged, retries = state.nudged & ~gained, xp.where(gained, 0, state.retries)
+        perturbed, retries = state.perturbed & ~gained, xp.where(gained, 0, state.retries)
         surer = (state.found.finding != Finding.MINIMUM) | found.conclusive
         better = minimum & surer & (found.threshold < state.best.norm)
-        kept = trees.where(~nudged | better | met, (point, found), (state.best, state.found))
+        kept = trees.where(~perturbed | better | met, (point, found), (state.best, state.found))
 
         (step,), limits = found.step, lm.limits(d, state.box)
         undamped, long = lm.aim(d, step, limits, layout), _reach(state, step) > 1
-        rounded = xp.abs(undamped.promised) <= 2 * d.model.rounding
+        rounded = xp.abs(undamped.predicted) <= 2 * d.model.rounding
         # Far below the start, a step that would halve the cost is tiny, and one may not be enough.
-        again = xp.where(minimum, ~rounded & (undamped.promised > d.model.cost / 2), rounded)
-        retry = ~nudged & lm.matters(undamped, eps)
+        again = xp.where(minimum, ~rounded & (undamped.predicted > d.model.cost / 2), rounded)
+        retry = ~perturbed & lm.matters(undamped, eps)
         retry &= retries < xp.where(again | long, _RETRIES, 1)
         idled = d.damping.idle >= damping.PATIENCE  # Those steps have left no damping.
         retry &= ~(minimum & idled)
@@ -188,16 +190,18 @@ class LeastSquaresDriver(Driver):
         # A linear model needs all of a long step, and a variable on a plateau a part of it.
         undamped = lm.aim(d, xp.where(retries > 0, _shortened(state, step), step), limits, layout)
         # A start where the gradient is 0 may be a saddle, whatever the Jacobian.
-        descended = (point.norm < (1 - _NUDGE**2) * state.first_norm) | (found.threshold == 0)
-        nudge = ~nudged & ~retry & ~imprecise & ~(minimum & found.conclusive & descended)
+        descended = (point.norm < (1 - _PERTURBATION**2) * state.first_norm) | (
+            found.threshold == 0
+        )
+        perturbation = ~perturbed & ~retry & ~imprecise & ~(minimum & found.conclusive & descended)
         # A nudge has also moved the variables that proved to have no effect.
         unused = (d.memory.largest == 0) & (point.x != state.start) & gained
         trial = xp.where(
             xp.any(unused),
             xp.where(unused, state.start, point.x),
-            _nudged(state, found),
+            _perturbed(state, found),
         )
-        fresh = nudge | xp.any(unused)
+        fresh = perturbation | xp.any(unused)
         descent = undamped._replace(
             trial=xp.where(fresh, layout.round((trial,))[0], undamped.trial),
             damping=damping.start(xp.where(fresh, damping.FIRST, eps**2), trial.dtype),
@@ -207,7 +211,7 @@ class LeastSquaresDriver(Driver):
             best=kept[0],
             found=kept[1],
             retries=retries + 1,
-            nudged=nudge & ~xp.any(unused),
+            perturbed=perturbation & ~xp.any(unused),
             finished=~(retry | fresh) | met | ~d.model.finite,
         )
 
@@ -231,6 +235,6 @@ class LeastSquaresDriver(Driver):
             exact=state.found.threshold == 0,
             on_bound=xp.zeros_like(idle) if state.box is None else state.box.on(point.x),
         )
-        found = found._replace(step=None, conclusive=None, threshold=None, leap=None)
+        found = found._replace(step=None, conclusive=None, threshold=None, gauss_newton_step=None)
         value = (norm / 2 * norm).astype(self.dtype)
         return Outcome((point.x,), value, point.grad_norm, verdict.reach(stop, finding), found)

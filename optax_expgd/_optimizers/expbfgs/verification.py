@@ -10,8 +10,7 @@ plateau may pass. `minimize` has the function, and puts the finding of its exami
 this one.
 """
 
-import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -21,47 +20,29 @@ from optax_expgd._numerics.blocks import Blocks, Precision, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
+from optax_expgd._verification.findings import Finding, is_minimum
 
 _MARGIN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
 
 
-class Finding(enum.IntEnum):
-    """What is known of a point at rest. Format 2 used the numbers below 3."""
-
-    UNTESTED = 3
-    MINIMUM = 4
-    ROUGH = 5  # A kink, a jump, or a slope that the steps cannot follow.
-    RAN_OFF = 6  # A variable is on a plateau, or on its way to infinity.
-    UNDEFINED = 7  # The function is not finite right beside the point.
-    NO_EFFECT = 8  # No variable changes the value.
-    IMPRECISE = 9  # Rounding hides the minimum.
-    DROWNED = 10  # The cost of an outlier does.
-    SADDLE = 11  # The gradient vanishes, but the curvature is negative in some direction.
-    SINGULAR = 12  # A minimum, but in some direction rounding hides any curvature.
-
-
-def is_minimum(finding: Any) -> jax.Array:
-    return (finding == Finding.MINIMUM) | (finding == Finding.SINGULAR)
-
-
-class Test(NamedTuple):
+class Verification(NamedTuple):
     # How far it moves each variable. Afterwards, how much it changed the gradient. At the end, an
     # examination may mark the variable that it blames here.
-    nudge: Blocks
+    perturbation: Blocks
     had_effect: Blocks  # Whether a variable has been seen with a gradient.
-    nudging: jax.Array
+    perturbing: jax.Array
     finding: jax.Array
     threshold: jax.Array  # A value below this shows that the last rest was not the end.
     solved: jax.Array
     finished: jax.Array
 
 
-def propose(d: Descent, test: Test, box: Box | None) -> Blocks:
+def propose(d: Descent, check: Verification, box: Box | None) -> Blocks:
     """What to subtract from the anchor. With no gradient, downhill is off a bound or towards 0."""
     sign = each(lambda g, a: xp.copysign(1, xp.where(g == 0, a, g)), d.grad, d.anchor)
     if box is not None:
-        sign = each(lambda s, held: xp.where(held, -s, s), sign, box.holds(d.anchor, sign))
-    return each(lambda p, s: xp.where(test.nudging, p * s, 0), test.nudge, sign)
+        sign = each(lambda s, active: xp.where(active, -s, s), sign, box.holds(d.anchor, sign))
+    return each(lambda p, s: xp.where(check.perturbing, p * s, 0), check.perturbation, sign)
 
 
 def visible(d: Descent, precision: Precision) -> jax.Array:
@@ -88,36 +69,38 @@ def spacing(d: Descent, precision: Precision) -> Blocks:
     return each(step, d.anchor, d.scale, sizes(d), d.inverse.main_diagonal())
 
 
-def is_last_rest(d: Descent, test: Test) -> jax.Array:
+def is_last_termination(d: Descent, check: Verification) -> jax.Array:
     """Whether the descent has been at rest before, and has gained nothing since."""
-    return d.polishing & ~(d.value < test.threshold - 4 * d.noise)
+    return d.polishing & ~(d.value < check.threshold - 4 * d.noise)
 
 
-def _effects(test: Test, trial: Trial) -> Blocks:
-    return each(lambda had, g: had | (g != 0), test.had_effect, trial.grad)
+def _effects(check: Verification, trial: Trial) -> Blocks:
+    return each(lambda had, g: had | (g != 0), check.had_effect, trial.grad)
 
 
-def rested(d: Descent, test: Test, trial: Trial, examined: bool) -> tuple[Descent, Test]:
+def after_termination(
+    d: Descent, check: Verification, trial: Trial, examined: bool
+) -> tuple[Descent, Verification]:
     """Ends the run, or plans the nudge. An examination that has found a minimum makes none."""
-    last, had_effect = is_last_rest(d, test), _effects(test, trial)
+    last, had_effect = is_last_termination(d, check), _effects(check, trial)
     slope, response = blocks.totals(
-        lambda g, y, w: (xp.abs(g * w), y * w), d.grad, test.nudge, d.scale
+        lambda g, y, w: (xp.abs(g * w), y * w), d.grad, check.perturbation, d.scale
     )
     # A stiff variable can drown the slope of another in those sums. Where an examination has
     # failed, the curvature has overflowed, and no change of the gradient excuses a slope.
     slight = trial.precision.value**0.5 * (xp.abs(d.value) + d.decrease)
     level = every(
         lambda g, y, w: (abs(g * w) <= slight) | (abs(g) <= y) & (not examined),
-        *(d.grad, test.nudge, sizes(d)),
+        *(d.grad, check.perturbation, sizes(d)),
     )
-    own = xp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.ROUGH)
-    finding = xp.where(last | examined, test.finding, Finding.UNTESTED)
+    own = xp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.NOT_STATIONARY)
+    finding = xp.where(last | examined, check.finding, Finding.UNTESTED)
     finding = xp.where(last & (finding == Finding.UNTESTED), own, finding)
     inert = every(xp.logical_not, had_effect) & (d.value != 0) & (blocks.real_size(d.grad) > 0)
     finding = xp.where(last & inert, Finding.NO_EFFECT, finding)
     # The descent cannot follow a slope that overflows, and nudges would creep down it for ever.
     last |= (overflowed := ~xp.isfinite(slope) & (d.value < 0))
-    finding = xp.where(overflowed, Finding.RAN_OFF, finding).astype(test.finding.dtype)
+    finding = xp.where(overflowed, Finding.DIVERGED, finding).astype(check.finding.dtype)
 
     # What a move within half the digits does to the value is no reason to go on.
     near, inverse = spacing(d, trial.precision), d.inverse.main_diagonal()
@@ -125,55 +108,67 @@ def rested(d: Descent, test: Test, trial: Trial, examined: bool) -> tuple[Descen
         lambda p, w, h: xp.where(h > 0, xp.square(p / w) / h, 0), near, d.scale, inverse
     )
     # A variable that has shown no effect needs a long way to show any.
-    nudge = each(
+    perturbation = each(
         lambda had, p, size, uneven: uneven * xp.where(had, p, size) / _MARGIN,
         *(had_effect, near, sizes(d), blocks.uneven(near)),
     )
-    nudging = ~last & (finding != Finding.MINIMUM)
-    d = descent.restart(d, d.informed)._replace(polishing=last | True, moving=~last & ~nudging)
+    perturbing = ~last & (finding != Finding.MINIMUM)
+    d = descent.restart(d, d.informed)._replace(
+        polishing=last | True, descending=~last & ~perturbing
+    )
     threshold = d.value - visible(d, trial.precision) - harm
     solved = last & is_minimum(finding)
-    return d, Test(
-        trees.where(last, test.nudge, nudge), had_effect, nudging, finding, threshold, solved, last
+    return d, Verification(
+        trees.where(last, check.perturbation, perturbation),
+        had_effect,
+        perturbing,
+        finding,
+        threshold,
+        solved,
+        last,
     )
 
 
-def nudged(d: Descent, test: Test, trial: Trial, box: Box | None) -> tuple[Descent, Test]:
+def perturbed(
+    d: Descent, check: Verification, trial: Trial, box: Box | None
+) -> tuple[Descent, Verification]:
     """Takes in a nudge. It is tried again without idle variables, or shorter if it did harm."""
-    had_effect = _effects(test, trial)
-    harmless = trial.finite & (trial.value - d.value <= d.value - test.threshold)
+    had_effect = _effects(check, trial)
+    harmless = trial.finite & (trial.value - d.value <= d.value - check.threshold)
     idle = each(xp.logical_not, had_effect)
     if box is not None:  # A variable that presses back against its bound should stay on it.
         idle = each(
-            lambda i, held, g: i | held & (g != 0),
+            lambda i, active, g: i | active & (g != 0),
             idle,
             box.holds(d.anchor, trial.grad),
             trial.grad,
         )
-    unused = each(lambda p, idle: (p > 0) & idle, test.nudge, idle)
+    unused = each(lambda p, idle: (p > 0) & idle, check.perturbation, idle)
     done = harmless & every(xp.logical_not, unused) | every(xp.equal, trial.x, d.anchor)
     factor = xp.where(harmless, 1, 1 / _MARGIN)
-    shorter = each(lambda p, unused: xp.where(unused, 0, factor * p), test.nudge, unused)
+    shorter = each(lambda p, unused: xp.where(unused, 0, factor * p), check.perturbation, unused)
     response = each(lambda h, g: xp.where(harmless, xp.abs(h - g), 0), trial.grad, d.grad)
 
     def rescale(
         w: jax.Array, g: jax.Array, y: jax.Array, size: jax.Array, h: jax.Array
     ) -> jax.Array:
         # A slope that the nudge has not disturbed belongs to a variable whose start was too small.
-        frozen = done & harmless & (test.finding == Finding.UNTESTED) & (_MARGIN * y < xp.abs(g))
+        frozen = done & harmless & (check.finding == Finding.UNTESTED) & (_MARGIN * y < xp.abs(g))
         wanted = xp.sqrt(xp.maximum(size, 1)) * blocks.rsqrt(xp.abs(g) * h)
         return xp.where(frozen & (wanted > w), xp.minimum(wanted, xp.maximum(size, 1)), w)
 
     scale = each(rescale, d.scale, d.grad, response, sizes(d), d.inverse.main_diagonal())
-    wall = xp.where(trial.value == -xp.inf, Finding.RAN_OFF, Finding.UNDEFINED)
-    walled = ~trial.finite & every(lambda p, had: had | (p == 0), test.nudge, test.had_effect)
+    wall = xp.where(trial.value == -xp.inf, Finding.DIVERGED, Finding.UNDEFINED)
+    not_finite = ~trial.finite & every(
+        lambda p, had: had | (p == 0), check.perturbation, check.had_effect
+    )
     # The way back down is no gain, but it gives a scale to a run that has had no other.
     rise = xp.where(done & harmless & (d.decrease > 0), xp.maximum(trial.value - d.value, 0), 0)
     d = descent.accept(d, done & harmless, trial, box)
-    d = d._replace(scale=scale, moving=done, decrease=d.decrease - rise)
-    return d, test._replace(
-        nudge=each(lambda y, p: xp.where(done, y, p), response, shorter),
+    d = d._replace(scale=scale, descending=done, decrease=d.decrease - rise)
+    return d, check._replace(
+        perturbation=each(lambda y, p: xp.where(done, y, p), response, shorter),
         had_effect=had_effect,
-        nudging=~done,
-        finding=xp.where(walled, wall, test.finding).astype(test.finding.dtype),
+        perturbing=~done,
+        finding=xp.where(not_finite, wall, check.finding).astype(check.finding.dtype),
     )
