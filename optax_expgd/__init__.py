@@ -1,6 +1,6 @@
 """Gradient descent with exponentially growing steps and restarts, for Optax."""
 
-from optax_expgd import theory
+from optax_expgd import _formats, theory
 from optax_expgd._inference.intervals import Intervals
 from optax_expgd._inference.profile import profile_intervals
 from optax_expgd._inference.propagate import propagate
@@ -10,7 +10,6 @@ from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expbfgs.transform import expbfgs
 from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState, minibatch_expgd
-from optax_expgd._solver import released as _released
 from optax_expgd._solver.fit import Fit, Uncertainty
 from optax_expgd._solver.least_squares import least_squares
 from optax_expgd._solver.message import Status
@@ -44,4 +43,4 @@ __all__ = [
     "with_expgd",
 ]
 
-_released.alias_moved_modules()
+_formats.alias_moved_names()

@@ -27,6 +27,12 @@ def test_no_layer_imports_a_higher_one():
             assert set(imported) <= set(LAYERS[: height + 1]), path
 
 
+def test_only_one_module_reads_the_fields_whose_names_mislead():
+    for path in PACKAGE.rglob("*.py"):
+        found = re.findall(r"\.(control|warmth|distance)\b", path.read_text("utf-8"))
+        assert not found or path.name == "_formats.py", path
+
+
 def test_the_descent_knows_nothing_of_the_test():
     source = (PACKAGE / "_optimizers/expbfgs/descent.py").read_text("utf-8")
     assert not re.search(r"^from .*\b(verification|rule|state)\b", source, re.MULTILINE)

@@ -12,6 +12,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from optax_expgd import _formats
 from optax_expgd._inference import crossing, threshold
 from optax_expgd._inference.intervals import End, Intervals
 from optax_expgd._inputs import broadcast, checks, read_bounds, residuals, start
@@ -83,7 +84,7 @@ def profile_intervals(
     success = True if point is x else x.success
     robust, known = False, False
     if isinstance(x, Fit):
-        robust, known = fit.is_robust(x), fit.has_absolute_sigma(x)
+        _, _, robust, known = _formats.details(x)
     x, frame = start.split("x", point)
     rule = "between 0 and 1"
     tail = 1 - checks.hyperparameter("confidence", confidence, rule, lambda c: (c > 0) & (c < 1))

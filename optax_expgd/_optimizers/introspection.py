@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers import auto
@@ -13,7 +14,7 @@ from optax_expgd._optimizers.auto import AutoExpGDState
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
-from optax_expgd._verification.findings import Finding, is_minimum
+from optax_expgd._verification.findings import Finding
 
 
 def undoes_its_steps(state: optax.OptState) -> bool:
@@ -34,7 +35,7 @@ def _own(state: optax.OptState) -> list[Any]:
 
 def blamed(state: optax.OptState) -> Any:
     """If rounding hides the minimum, blocks that mark the variable whose last place costs most."""
-    return next((own.distance for own in _own(state)), ())
+    return next((_formats.blamed(own) for own in _own(state)), ())
 
 
 def effective(state: optax.OptState) -> Any:
@@ -50,7 +51,7 @@ def has_idle(state: optax.OptState) -> jax.Array:
 def finding(state: optax.OptState) -> Any:
     """What the test for a minimum found, if the optimizer has one and has ended."""
     for own in _own(state):
-        return jnp.where(own.finished, own.control.grade, Finding.UNTESTED)
+        return _formats.final_finding(own)
     return Finding.UNTESTED
 
 
@@ -58,11 +59,9 @@ def with_finding(state: optax.OptState, when: jax.Array, finding: jax.Array) -> 
     """`state`, with the finding of an examination in place of what `expbfgs` had concluded."""
 
     def note(node: Any) -> Any:
-        if not isinstance(node, ExpBFGSState):
-            return node
-        control = node.control._replace(grade=jnp.where(when, finding, node.control.grade))
-        solved = jnp.where(when, is_minimum(finding), node.solved)
-        return node._replace(control=control, solved=solved)
+        return (
+            _formats.with_finding(node, when, finding) if isinstance(node, ExpBFGSState) else node
+        )
 
     return jax.tree.map(note, state, is_leaf=lambda node: isinstance(node, ExpBFGSState))
 
@@ -89,7 +88,7 @@ def restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
     pairs = zip(trees.find(ExpGDState, before), trees.find(ExpGDState, after), strict=True)
     flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
     flags += map(auto.just_restarted, trees.find(AutoExpGDState, after))
-    flags += [state.control.rejected for state in trees.find(ExpBFGSState, after)]
+    flags += [_formats.was_rejected(state) for state in trees.find(ExpBFGSState, after)]
     pairs = zip(*(trees.find(MinibatchExpGDState, s) for s in (before, after)), strict=True)
     flags += [new.restarts > old.restarts for old, new in pairs]
     return jnp.any(jnp.array(flags, bool))

@@ -6,34 +6,13 @@ import chex
 import jax
 import numpy as np
 
-from optax_expgd._jax.arrays import xp
+from optax_expgd import _formats
 from optax_expgd._numerics import blocks
 from optax_expgd._solver import message, result
 from optax_expgd._solver.solution import summary
 from optax_expgd._solver.solution.errors import Reason
 
-# Saved fits fix the fields of a `Fit`, so its `finding` is a packed int32. From the lowest bit:
-_FINDINGS = 2**4
-_COUNTS = 2**26  # Of missing points.
-_ROBUST = _FINDINGS * _COUNTS  # The last bit, the sign, says that the noise was known.
 _NORMAL_MAD = 0.6745  # The median size of a standard normal number.
-
-
-def encode(finding: Any, missing: Any, robust: bool, absolute_sigma: Any) -> Any:
-    packed = finding + _FINDINGS * xp.clip(missing, 0, _COUNTS - 1) + _ROBUST * robust
-    return (packed + xp.where(absolute_sigma, xp.int32(-(2**31)), 0)).astype(xp.int32)
-
-
-def finding(fit: "Fit") -> np.ndarray:
-    return np.asarray(fit.finding) % _FINDINGS
-
-
-def is_robust(fit: "Fit") -> Any:
-    return fit.finding & _ROBUST != 0
-
-
-def has_absolute_sigma(fit: "Fit") -> Any:
-    return fit.finding < 0
 
 
 class Fit(NamedTuple):
@@ -73,7 +52,7 @@ class Fit(NamedTuple):
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         reasons = np.asarray(self.reasons)
         marks = [reasons == Reason.OFF_CENTRE], [reasons != Reason.NO_EFFECT]
-        ending = self.status, finding(self), self.x, self.cost, self.grad_norm
+        ending = self.status, _formats.details(self).finding, self.x, self.cost, self.grad_norm
         return message.describe(message.Ending(*ending, *marks, self.residuals), _notes(self))
 
     def summary(self) -> str:
@@ -111,7 +90,7 @@ def _notes(fit: Fit) -> Any:
 
 
 def _goodness(fit: Fit) -> str:
-    points = blocks.real_size(fit.residuals) - int(fit.finding) // _FINDINGS % _COUNTS
+    points = blocks.real_size(fit.residuals) - int(_formats.details(fit).missing)
     reasons = np.resize(fit.reasons, len(summary.names(fit.x)))
     unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE]
     if not fit.success or np.isin(reasons, unknown).any():

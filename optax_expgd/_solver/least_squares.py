@@ -7,6 +7,7 @@ import chex
 import jax
 import numpy as np
 
+from optax_expgd import _formats
 from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, residuals, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
@@ -115,7 +116,8 @@ def least_squares(
 
 
 def _is_suspect(found: Fit) -> bool:
-    finding, idle = fit.finding(found), np.any(np.asarray(found.reasons) == Reason.NO_EFFECT)
+    finding = _formats.details(found).finding
+    idle = np.any(np.asarray(found.reasons) == Reason.NO_EFFECT)
     return message.is_suspect(
         found.success, found.cost, found.grad_norm, idle and finding == Finding.MINIMUM
     )
@@ -145,6 +147,7 @@ def _solve(
         with jax.named_scope("standard_errors"):
             stderr, covariance, reasons = errors.report(found, problem, outcome.x[0], overall)
     verdict = outcome.verdict
+    details = _formats.Details(verdict.finding, missing, loss != "linear", problem.absolute_sigma)
     solved = Fit(
         x=x,
         cost=outcome.value,
@@ -156,7 +159,7 @@ def _solve(
         nit=outcome.nit,
         success=verdict.success,
         status=verdict.status,
-        finding=fit.encode(verdict.finding, missing, loss != "linear", problem.absolute_sigma),
+        finding=details.pack(),
         reasons=reasons,
     )
     return solved, derivatives.Trust.of(verdict)

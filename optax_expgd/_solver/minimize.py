@@ -7,13 +7,14 @@ import chex
 import jax
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
-from optax_expgd._solver import fit, message, released
+from optax_expgd._solver import fit, message
 from optax_expgd._solver.result import Result
 from optax_expgd._solver.run import forms, step
 from optax_expgd._solver.run.driver import Outcome, Problem
@@ -90,7 +91,7 @@ def minimize(
     tol, max_steps = checks.stopping(tol, max_steps)
     default = optimizer is None
     memory, optimizer, settings = _method(optimizer, x)
-    if earlier is not None and optimizer is None and released.is_former(earlier):
+    if earlier is not None and optimizer is None and _formats.is_former_default(earlier.opt_state):
         x = earlier.x
     limits = read_bounds.common(bounds, x, "x0", settings.boxes(x))
     axes = mesh.varying_axes((earlier, limits, tol, max_steps)) | settings.axes
@@ -136,7 +137,7 @@ def _method(optimizer: Any, x: chex.ArrayTree) -> tuple[int, Any, step.Settings]
 def _by_expbfgs(
     form: forms.Form, problem: Problem, memory: int, default: bool, label: str | None
 ) -> Any:
-    saved = problem.earlier and released.as_expbfgs(problem.earlier.opt_state)
+    saved = problem.earlier and _formats.as_expbfgs(problem.earlier.opt_state)
     layout = Layout.of(problem.x0, saved and saved.scale)
     saved = saved and saved._replace(anchor=layout.pack(saved.anchor))
     driver = ExpBFGSDriver(layout.anonymous(), problem.objective.dtype, memory, default)

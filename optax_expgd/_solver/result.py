@@ -9,7 +9,7 @@ import optax
 
 from optax_expgd._optimizers import introspection
 from optax_expgd._solver import message
-from optax_expgd._solver.message import Status as Status  # Pickles look for it here.
+from optax_expgd._solver.message import Status
 from optax_expgd._verification.findings import Finding
 
 

@@ -4,21 +4,58 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import stop_gradient, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, each, every
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import descent, verification
+from optax_expgd._optimizers.expbfgs import descent, scaling, verification
+from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
+from optax_expgd._optimizers.expbfgs.limited import Limited
 from optax_expgd._optimizers.expbfgs.verification import Verification
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.phases import Phase
 
 
 class Run(NamedTuple):
     descent: Descent
     check: Verification
     started: jax.Array  # If not, the next point is the anchor: a new or a resumed run.
+
+
+def first_run(x: Blocks, memory: int) -> Run:
+    """A run that has yet to evaluate its start."""
+    dtype, dense = x[0].dtype, blocks.real_size(x) <= blocks.FLAT
+    zero, big = xp.zeros((), dtype), xp.full((), jnp.finfo(dtype).max, dtype)
+    count, no = xp.zeros((), xp.int32), xp.zeros((), bool)
+    d = Descent(
+        anchor=x,
+        value=big,
+        grad=each(xp.zeros_like, x),
+        grad_norm=big,
+        scale=scaling.from_start(stop_gradient(x)),
+        inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
+        **dict.fromkeys(["radius", "boost", "noise", "decrease", "least_norm"], zero),
+        **dict.fromkeys(["steps", "idle"], count),
+        **dict.fromkeys(["informed", "rejected", "inside", "polishing", "descending"], no),
+    )
+    check = Verification(
+        phase=xp.int32(Phase.DESCENDING),
+        finding=xp.int32(Finding.UNTESTED),
+        threshold=zero,
+        had_effect=each(lambda a: xp.zeros_like(a, bool), x),
+        workspace=each(xp.zeros_like, x),
+    )
+    return mesh.vary(mesh.on_mesh(Run(d, check, no)), mesh.varying_axes(x))
+
+
+def rewind(run: Run) -> Run:
+    """The run for parameters that go back to the anchor. It proposes the same trial again."""
+    no = xp.zeros_like(run.started)
+    return run._replace(descent=run.descent._replace(descending=no), started=no)
 
 
 def propose(d: Descent, otherwise: Blocks, box: Box | None, layout: Layout) -> Blocks:
@@ -94,8 +131,6 @@ def _start(
     d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, descending=~no)
     return d._replace(inverse=d.inverse.restart(True, diagonal)), check._replace(
         had_effect=each(lambda g: g != 0, trial.grad),
-        perturbing=no,
+        phase=xp.full_like(check.phase, Phase.DESCENDING),
         finding=xp.full_like(check.finding, Finding.UNTESTED),
-        solved=no,
-        finished=no,
     )

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._inputs import checks, read_bounds
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent, rule
-from optax_expgd._optimizers.expbfgs.state import ExpBFGSState, from_run, start, to_run
+from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 
 # A wrapper hides its optimizers. A list that is set here collects each one that `init` reaches.
 INITIALIZED: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("initialized")
@@ -40,7 +41,8 @@ class ExpBFGS:
     def init(self, params: optax.Params) -> ExpBFGSState:
         INITIALIZED.get([]).append((self, jax.tree.map(jax.typeof, params)))
         anchor = self.clip(jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params))
-        state = start(Layout.of(anchor).pack(anchor), self.memory)._replace(anchor=anchor)
+        run = rule.first_run(Layout.of(anchor).pack(anchor), self.memory)
+        state = _formats.from_run(run)._replace(anchor=anchor)
         # Copies, so that the parameters and the state can both be donated.
         return jax.tree.map(jnp.copy, state)
 
@@ -93,11 +95,11 @@ def _update(
         value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
     inputs = state._replace(anchor=layout.pack(state.anchor)), x, value, layout.pack(grad), packed
     state, x, value, grad, packed = mesh.vary(inputs, mesh.varying_axes(inputs))
-    run, trial = to_run(state), descent.Trial.of(x, value, grad, packed, layout)
+    run, trial = _formats.to_run(state), descent.Trial.of(x, value, grad, packed, layout)
     run = rule.review(
         run._replace(descent=descent.observe(run.descent, trial, packed)), trial, packed
     )
-    state = from_run(run)
+    state = _formats.from_run(run)
     following = rule.propose(
         run.descent, rule.propose_terminated(run, packed, layout), packed, layout
     )

@@ -20,21 +20,38 @@ from optax_expgd._numerics.blocks import Blocks, Precision, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._verification.findings import Finding, is_minimum
+from optax_expgd._verification import phases
+from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.phases import Phase
 
 _MARGIN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
 
 
 class Verification(NamedTuple):
-    # How far it moves each variable. Afterwards, how much it changed the gradient. At the end, an
-    # examination may mark the variable that it blames here.
-    perturbation: Blocks
-    had_effect: Blocks  # Whether a variable has been seen with a gradient.
-    perturbing: jax.Array
+    phase: jax.Array
     finding: jax.Array
-    threshold: jax.Array  # A value below this shows that the last rest was not the end.
-    solved: jax.Array
-    finished: jax.Array
+    threshold: jax.Array  # A value below this is a significant reduction.
+    had_effect: Blocks  # Whether a variable has been seen with a gradient.
+    workspace: Blocks  # To save memory, one vector serves the next two properties in turn.
+    # A run that ends as `IMPRECISE` leaves a mark in it, on the variable that is to be centred.
+
+    @property
+    def perturbation(self) -> Blocks:
+        """While `PERTURBING`: how far each variable is to move."""
+        return self.workspace
+
+    @property
+    def gradient_change(self) -> Blocks:
+        """While `RETURNING`: how much the perturbation has changed each entry of the gradient."""
+        return self.workspace
+
+    @property
+    def perturbing(self) -> jax.Array:
+        return self.phase == Phase.PERTURBING
+
+    @property
+    def finished(self) -> jax.Array:
+        return self.phase == Phase.FINISHED
 
 
 def propose(d: Descent, check: Verification, box: Box | None) -> Blocks:
@@ -69,9 +86,13 @@ def spacing(d: Descent, precision: Precision) -> Blocks:
     return each(step, d.anchor, d.scale, sizes(d), d.inverse.main_diagonal())
 
 
+def ended_phase(d: Descent, check: Verification) -> jax.Array:
+    """The phase that a termination of the descent ends."""
+    return phases.at_termination(check.phase, d.value < check.threshold - 4 * d.noise)
+
+
 def is_last_termination(d: Descent, check: Verification) -> jax.Array:
-    """Whether the descent has been at rest before, and has gained nothing since."""
-    return d.polishing & ~(d.value < check.threshold - 4 * d.noise)
+    return ended_phase(d, check) != Phase.DESCENDING
 
 
 def _effects(check: Verification, trial: Trial) -> Blocks:
@@ -84,14 +105,14 @@ def after_termination(
     """Ends the run, or plans the nudge. An examination that has found a minimum makes none."""
     last, had_effect = is_last_termination(d, check), _effects(check, trial)
     slope, response = blocks.totals(
-        lambda g, y, w: (xp.abs(g * w), y * w), d.grad, check.perturbation, d.scale
+        lambda g, y, w: (xp.abs(g * w), y * w), d.grad, check.gradient_change, d.scale
     )
     # A stiff variable can drown the slope of another in those sums. Where an examination has
     # failed, the curvature has overflowed, and no change of the gradient excuses a slope.
     slight = trial.precision.value**0.5 * (xp.abs(d.value) + d.decrease)
     level = every(
         lambda g, y, w: (abs(g * w) <= slight) | (abs(g) <= y) & (not examined),
-        *(d.grad, check.perturbation, sizes(d)),
+        *(d.grad, check.gradient_change, sizes(d)),
     )
     own = xp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.NOT_STATIONARY)
     finding = xp.where(last | examined, check.finding, Finding.UNTESTED)
@@ -112,21 +133,13 @@ def after_termination(
         lambda had, p, size, uneven: uneven * xp.where(had, p, size) / _MARGIN,
         *(had_effect, near, sizes(d), blocks.uneven(near)),
     )
-    perturbing = ~last & (finding != Finding.MINIMUM)
-    d = descent.restart(d, d.informed)._replace(
-        polishing=last | True, descending=~last & ~perturbing
-    )
+    ended = ended_phase(d, check)
+    phase = phases.following(ended, ~last & (finding == Finding.MINIMUM), conclusive=last)
+    d = descent.restart(d, d.informed)
+    d = d._replace(polishing=last | True, descending=phase == Phase.POLISHING)
     threshold = d.value - visible(d, trial.precision) - harm
-    solved = last & is_minimum(finding)
-    return d, Verification(
-        trees.where(last, check.perturbation, perturbation),
-        had_effect,
-        perturbing,
-        finding,
-        threshold,
-        solved,
-        last,
-    )
+    workspace = trees.where(last, check.workspace, perturbation)
+    return d, Verification(phase, finding, threshold, had_effect, workspace)
 
 
 def perturbed(
@@ -167,8 +180,8 @@ def perturbed(
     d = descent.accept(d, done & harmless, trial, box)
     d = d._replace(scale=scale, descending=done, decrease=d.decrease - rise)
     return d, check._replace(
-        perturbation=each(lambda y, p: xp.where(done, y, p), response, shorter),
+        workspace=each(lambda y, p: xp.where(done, y, p), response, shorter),
         had_effect=had_effect,
-        perturbing=~done,
+        phase=xp.where(done, xp.int32(Phase.RETURNING), check.phase),
         finding=xp.where(not_finite, wall, check.finding).astype(check.finding.dtype),
     )

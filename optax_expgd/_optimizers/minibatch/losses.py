@@ -17,7 +17,7 @@ _NOISELESS = 20.0  # While the loss falls this clearly, there is no need to slow
 class Window(NamedTuple):
     """The latest losses."""
 
-    size: jax.Array  # In a state it has a fraction too: see `spikes.store`.
+    size: jax.Array
     mean: jax.Array
     last: jax.Array
     jitter: jax.Array  # The 2-norm of successive differences, which a trend hardly inflates.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._numerics import trees
 from optax_expgd._optimizers.minibatch import budget, losses, spikes
 
@@ -38,9 +39,7 @@ class MinibatchExpGDState(NamedTuple):
     ceiling: jax.Array  # The logarithm of the scale, but for the dip and the decay.
     dip: jax.Array
     pace: jax.Array
-    # From 0 to 1 over the warm-up. A run with `total_steps` has none, and keeps its `Budget`
-    # here, because Flax would not restore released states into a class with one more field.
-    warmth: Any
+    warmth: Any  # Read this field and `window` through `_formats.py`.
     age: jax.Array  # Steps since the loss responded.
     window: losses.Window
     record: losses.Record
@@ -59,51 +58,51 @@ def advance(
     state: MinibatchExpGDState, value: jax.Array, step: budget.Step | None
 ) -> MinibatchExpGDState:
     """Takes in the loss of one step. `step` is None if there is no budget."""
-    too_long = step is not None and budget.is_spike(state.warmth, step)
-    seen = spikes.screen(state.window, state.record, value, too_long)
+    progress, (window, history) = _formats.progress(state), _formats.window_and_spikes(state)
+    too_long = step is not None and budget.is_spike(progress, step)
+    seen = spikes.screen(window, history, state.record, value, too_long)
     window = trees.where(seen.left_out, seen.window, losses.observe(seen.window, value))
     full = ~seen.left_out & (window.size >= jnp.maximum(losses.WINDOW, state.age / _WINDOW_SHARE))
-    count = 1 if step is not None else (state.warmth * _WARM_UP + 1) / losses.WINDOW
+    count = 1 if step is not None else (progress * _WARM_UP + 1) / losses.WINDOW
     record, alarm = losses.review(state.record, window, count)
-    warmth: Any
+    advanced: Any
     if step is None:
         record = trees.where(full, record, state.record)
         slow = state.pace * _SLOW / (1 + state.age / _HALVED)
-        growth, cut = state.warmth * jnp.where(record.responded, slow, _FAST), _CUT
+        growth, cut = progress * jnp.where(record.responded, slow, _FAST), _CUT
         growth = jnp.where(seen.left_out, 0, growth)
-        warmth = jnp.minimum(state.warmth + 1 / _WARM_UP, 1)
+        advanced = jnp.minimum(progress + 1 / _WARM_UP, 1)
     else:
         # The whole search is the first window.
         searching = ~state.record.responded
         promise = jnp.exp(state.ceiling - state.dip) * step.promise
-        found, leap = budget.search(state.warmth, seen, value, promise)
+        found, leap = budget.search(progress, seen, value, promise)
         full = jnp.where(searching, found, full)
         record = trees.where(full, record._replace(responded=full), state.record)
-        warmth, gated, ramp = budget.steer(state.warmth, step)
+        advanced, gated, ramp = budget.steer(progress, step)
         slow = state.pace * gated / (1 + state.age / jnp.maximum(_HALVED, step.total / 2))
         growth, cut = jnp.where(seen.left_out, 0, slow - ramp), _BUDGET_CUT
         growth = jnp.where(searching, leap, growth)
-        warmth = warmth._replace(promise=jnp.nan_to_num(promise * jnp.exp(growth)))
+        advanced = advanced._replace(promise=jnp.nan_to_num(promise * jnp.exp(growth)))
 
     # An unstable optimizer can wreck the parameters within a window, so a burst does not wait. But
     # two bad batches look the same, so nothing lasts until a third loss has confirmed it.
     burst = losses.bursts(state.record, seen.previous, value)
-    confirmed = burst & spikes.ends_in_a_pair(state.window)
+    confirmed = burst & spikes.ends_in_a_pair(history)
     fresh = state.dip < _DEEP_DIP - _DIP
     restart = full & alarm | burst & ~confirmed & fresh
     alarm = full & alarm | confirmed & fresh
     dip = jnp.maximum(state.dip - _FAST, jnp.where(confirmed, _DEEP_DIP, jnp.where(alarm, _DIP, 0)))
+    window = window._replace(size=jnp.where(full, 0, window.size))
+    state = _formats.with_window(state, window, spikes.with_burst(seen.history, burst))
+    state = _formats.with_progress(state, trees.where(seen.left_out, progress, advanced))
     return state._replace(
         restarts=jnp.where(restart, optax.safe_increment(state.restarts), state.restarts),
         ceiling=jnp.clip(state.ceiling + growth - jnp.where(alarm, cut, 0), -_LIMIT, _LIMIT),
         dip=dip,
         pace=jnp.where(alarm, jnp.maximum(_DAMPING * state.pace, _LEAST_PACE), state.pace),
-        warmth=trees.where(seen.left_out, state.warmth, warmth),
         age=jnp.where(
             record.responded & ~record.noiseless & ~seen.left_out, state.age + 1, state.age
-        ),
-        window=spikes.store(
-            window._replace(size=jnp.where(full, 0, window.size)), seen.history, burst
         ),
         record=record,
     )
@@ -111,7 +110,8 @@ def advance(
 
 def scale(state: MinibatchExpGDState) -> jax.Array:
     """The scale, but for the decay. It dips for as long as a burst awaits its third loss."""
-    waiting = state.record.responded & spikes.ends_in_a_pair(state.window)
+    _, history = _formats.window_and_spikes(state)
+    waiting = state.record.responded & spikes.ends_in_a_pair(history)
     return jnp.exp(state.ceiling - jnp.where(waiting, _DEEP_DIP, state.dip))
 
 

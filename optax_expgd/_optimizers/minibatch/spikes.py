@@ -29,10 +29,11 @@ def _is_above(value: jax.Array, centre: jax.Array, noise: jax.Array) -> jax.Arra
     return value - centre > HEIGHT * losses.at_least_rounding(noise, value)
 
 
-def screen(window: Window, record: Record, value: jax.Array, too_long: Any) -> Screened:
-    """Judges the loss of a step, given a window from `store`."""
-    size = jnp.floor(window.size)
-    history, window = window.size - size, window._replace(size=size)
+def screen(
+    window: Window, history: jax.Array, record: Record, value: jax.Array, too_long: Any
+) -> Screened:
+    """Judges the loss of a step."""
+    size = window.size
     digits = (history * 2**_MEMORY).astype(jnp.int32)
     recent = jax.lax.population_count(digits)
     rare = recent < _FREQUENT
@@ -50,15 +51,11 @@ def screen(window: Window, record: Record, value: jax.Array, too_long: Any) -> S
     return Screened(window, previous, spike & rare, recent, digits.astype(size.dtype) / 2**_MEMORY)
 
 
-def store(window: Window, history: jax.Array, burst: jax.Array) -> Window:
-    """Saved states fix the fields of a window, so the history is the fraction of its size.
-
-    Both losses of a burst go into it as spikes.
-    """
-    history = jnp.where(burst, _PAIR + history % (1 - _PAIR), history)
-    return window._replace(size=window.size + history)
+def with_burst(history: jax.Array, burst: jax.Array) -> jax.Array:
+    """Both losses of a burst go into the history as spikes."""
+    return jnp.where(burst, _PAIR + history % (1 - _PAIR), history)
 
 
-def ends_in_a_pair(stored: Window) -> jax.Array:
+def ends_in_a_pair(history: jax.Array) -> jax.Array:
     """Whether the last two steps were spikes."""
-    return stored.size % 1 >= _PAIR
+    return history >= _PAIR

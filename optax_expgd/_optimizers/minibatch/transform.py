@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh
 from optax_expgd._numerics import trees
@@ -90,7 +91,7 @@ def minibatch_expgd(
     def init_fn(params: optax.Params) -> MinibatchExpGDState:
         state = rule.init(trees.scalar_dtype(params))
         if total_steps is not None:
-            state = state._replace(warmth=budget.init(params))
+            state = _formats.with_progress(state, budget.init(params))
         inner = base.init(params)
         check_base(base, inner, params)
         # This also gives each scalar a buffer of its own, so that the state can be donated.
@@ -107,7 +108,7 @@ def minibatch_expgd(
     ) -> tuple[optax.Updates, MinibatchExpGDState]:
         if value is None:
             raise ValueError("`minibatch_expgd` needs `value`: pass `update(..., value=loss)`.")
-        if isinstance(state.warmth, budget.Budget) != (total_steps is not None):
+        if isinstance(_formats.progress(state), budget.Budget) != (total_steps is not None):
             raise ValueError(
                 "`total_steps` must be given to both or neither of the optimizers that make and "
                 "update a state. Its value may differ."
@@ -128,16 +129,17 @@ def minibatch_expgd(
         old, step = state._replace(inner_state=None), None
         if total_steps is not None:
             grad = trees.own_gradient(updates, extra_args.get("grad"))
-            step = budget.measure(old.warmth, total_steps, grad, steps, length)
+            step = budget.measure(_formats.progress(old), total_steps, grad, steps, length)
         state = trees.where(length > 0, rule.advance(old, loss, step), old)
         state = trees.where(finite, state, rule.skip(old))
         scale = rule.scale(state)
         if step is not None:
-            scale *= budget.decay(state.warmth, step.total)
+            scale *= budget.decay(_formats.progress(state), step.total)
         steps = _scaled(finite, scale, steps)
         if step is not None:
             counts = ~finite | (length > 0)
-            state = state._replace(warmth=budget.spend(state.warmth, counts, steps))
+            spent = budget.spend(_formats.progress(state), counts, steps)
+            state = _formats.with_progress(state, spent)
         return steps, state._replace(scale=scale, inner_state=inner)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

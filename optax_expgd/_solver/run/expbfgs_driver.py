@@ -16,6 +16,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from optax_expgd import _formats
 from optax_expgd._jax import arrays, xla
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
@@ -24,8 +25,7 @@ from optax_expgd._optimizers import introspection
 from optax_expgd._optimizers.expbfgs import descent, rule, verification
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._optimizers.expbfgs.state import from_run, rewind, start, to_run
-from optax_expgd._solver import released, verdict
+from optax_expgd._solver import verdict
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.solution import examination, probes, quadratic_model
 from optax_expgd._solver.solution.examination import Examination, History
@@ -136,8 +136,8 @@ def _noted(
     certain = (finding == Finding.MINIMUM) & found.conclusive | untested
     blamed = last & (finding == Finding.IMPRECISE)
     return check._replace(
-        perturbation=each(
-            lambda p, b: xp.where(blamed, b.astype(p.dtype), p), check.perturbation, found.blamed
+        workspace=each(
+            lambda p, b: xp.where(blamed, b.astype(p.dtype), p), check.workspace, found.blamed
         ),
         finding=xp.where(last, final, xp.where(certain, finding, Finding.NOT_STATIONARY)),
         had_effect=each(lambda had, error: had | (error > 0), check.had_effect, found.error),
@@ -228,10 +228,13 @@ class ExpBFGSDriver(Driver):
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         x = xla.once(problem.x0)
-        saved = start(x, self.memory) if problem.earlier is None else rewind(problem.earlier)
+        if problem.earlier is None:
+            run = rule.first_run(x, self.memory)
+        else:
+            run = rule.rewind(_formats.to_run(problem.earlier))
         unknown, no = xp.full((), xp.nan, self.layout.dtype), xp.zeros((), bool)
-        trial = Trial((), unknown, saved.anchor_grad, unknown, self._precision)
-        return _State(x, xp.int32(STEP), to_run(saved), trial, (unknown, unknown), no), -1
+        trial = Trial((), unknown, run.descent.grad, unknown, self._precision)
+        return _State(x, xp.int32(STEP), run, trial, (unknown, unknown), no), -1
 
     def _propose(self, problem: Problem, state: _State) -> Blocks:
         """Every trial comes from here, so a resumed run rounds just as an unbroken one."""
@@ -286,15 +289,14 @@ class ExpBFGSDriver(Driver):
 
     def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
         (d, check, started), (first_value, first_norm) = state.run, state.first
-        # Format 2 had no findings.
-        finding = xp.where(
-            check.solved & ~is_minimum(check.finding), Finding.MINIMUM, check.finding
+        reached = verdict.reach(stop, xp.where(check.finished, check.finding, Finding.UNTESTED))
+        norm, saved = (
+            xp.where(started, d.grad_norm, xp.nan),
+            _formats.from_run(rule.rewind(state.run)),
         )
-        reached = verdict.reach(stop, xp.where(check.finished, finding, Finding.UNTESTED))
-        norm, saved = xp.where(started, d.grad_norm, xp.nan), rewind(from_run(state.run))
         if self.default:
             eps = max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
-            saved = released.default_state(saved, blocks.length(d.anchor), eps)
+            saved = _formats.default_state(saved, blocks.length(d.anchor), eps)
         return Outcome(
             x=d.anchor,
             value=xp.where(started, d.value, first_value).astype(self.dtype),

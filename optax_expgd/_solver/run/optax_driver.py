@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_expgd import _formats
 from optax_expgd._jax import mesh, xla
 from optax_expgd._jax.jaxprs import Static
 from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout, each
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._solver import released, verdict
+from optax_expgd._solver import verdict
 from optax_expgd._solver.run import step
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.run.stopping import Point, Watch, default_tol
@@ -126,7 +127,7 @@ class OptaxDriver(Driver):
         state, scale = self.optimizer.value.init(point.x), point.norm * point.size
         near = point.norm == 0
         if (earlier := problem.earlier) is not None:
-            state, scale = released.as_state_like(state, earlier.opt_state), earlier.start_scale
+            state, scale = _formats.as_state_like(state, earlier.opt_state), earlier.start_scale
             # Evaluated afresh, in case the objective has changed.
             lowest = _evaluate(problem, _clip(problem, earlier.x))
             best = trees.where(_better(lowest, point), lowest, point)
