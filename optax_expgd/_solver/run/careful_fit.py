@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 
-from optax_expgd._inputs import residuals
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, orthogonal, trees
@@ -115,11 +114,6 @@ class CarefulFit(Driver):
 
     def suits_numpy(self, problem: Problem) -> bool:
         return True
-
-    def is_plain(self, problem: Problem) -> bool:
-        assert problem.objective.jacobian is not None
-        few = blocks.real_size(problem.x0) <= residuals.UNROLLED
-        return few and xla.fits_one_kernel(problem.objective.jacobian.program.jaxpr)
 
     def begin(self, problem: Problem) -> tuple[_State, jax.Array]:
         (start,), (x, largest, first_damping, first_norm) = problem.x0, problem.earlier.state

@@ -40,14 +40,21 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Outcome
     small = xla.fits_one_kernel(problem.objective.gradient.program.jaxpr)
     small &= driver.is_plain(problem)
     fused = xla.NEEDS_HINTS and not small and not mesh.is_spread(problem) and driver.fuses(problem)
-    alone = Closure.trace(Loop(driver, fused=True).solve if fused else loop.solve, problem)
+    alone = Closure.trace(Loop(driver, fused=True).attempt if fused else loop.attempt, problem)
 
     def on_cpu(levels: _Levels, problem: Problem) -> Outcome:
         if levels and _shares_a_large_matrix(levels, problem):
             runs = _batched(levels, lambda p: loop.advance(p, loop.begin(p), _STRAGGLERS), problem)
             return _in_turn(levels, loop.complete, problem, runs)
-        in_turn = functools.partial(_in_turn, levels, alone)
-        return xla.one_kernel(in_turn, problem) if small else in_turn(problem)
+
+        def plainly(fun: Callable[..., Outcome], *args: Any) -> Outcome:
+            in_turn = functools.partial(_in_turn, levels, fun)
+            return xla.one_kernel(in_turn, *args) if small else in_turn(*args)
+
+        outcome = plainly(alone, problem)
+        if driver.rescue is not None:  # It calls LAPACK, which a single kernel cannot.
+            outcome = _rescue_in_turn(levels, loop, problem, outcome)
+        return outcome if driver.closing is None else plainly(loop.close, problem, outcome)
 
     @trees.mixing_dtypes
     def elsewhere(levels: _Levels, problem: Problem) -> Outcome:
@@ -97,6 +104,16 @@ def _over(transform: Any, levels: _Levels, fun: Callable[..., Any], *args: Any) 
 
 _batched = functools.partial(_over, lambda fun, lanes: jax.vmap(fun)(lanes))
 _in_turn = functools.partial(_over, jax.lax.map)
+
+
+def _rescue_in_turn(levels: _Levels, loop: Loop, problem: Problem, outcome: Outcome) -> Outcome:
+    if not levels:
+        return loop.rescue(problem, outcome)
+    return jax.lax.cond(
+        outcome.attempt.doubtful.any(),
+        lambda: _in_turn(levels, loop.rescue, problem, outcome),
+        lambda: mesh.like(outcome._replace(attempt=None), problem.x0),
+    )
 
 
 def _shares_a_large_matrix(levels: _Levels, problem: Problem) -> bool:

@@ -24,11 +24,12 @@ class Loop:
 
     def __init__(self, driver: Driver, bar: Bar | None = None, fused: bool = False) -> None:
         self._driver, self._bar, self._fused = driver, bar, fused
-        self._rescue = None if driver.rescue is None else Loop(driver.rescue, bar)
+        self._careful = None if driver.rescue is None else Loop(driver.rescue, bar)
         self._stage = jax.jit(self._run_stage, static_argnums=0)
         self._finish = jax.jit(functools.partial(pieces.finish, driver))
         self.begin = jax.jit(functools.partial(pieces.begin, driver))
-        self.solve = jax.jit(lambda problem: self.complete(problem, self.begin(problem)))
+        self.attempt = jax.jit(lambda problem: self._end(problem, self.begin(problem)))
+        self.rescue, self.close = jax.jit(self._rescued), jax.jit(self._closed)
 
     def _run_stage(self, index: int, problem: Problem, run: Run) -> Run:
         stage, answer = self._driver.stages[index], None
@@ -79,23 +80,33 @@ class Loop:
             return in_order(run)
         return while_loop(lambda run: enough(run.stage != DONE), in_order, run)
 
-    def complete(self, problem: Problem, run: Run) -> Outcome:
+    def _end(self, problem: Problem, run: Run) -> Outcome:
         outcome = self._finish(problem, self.advance(problem, run))
-        if self._rescue is not None:
-            outcome = self._rescued(self._rescue, problem, outcome)
-        if (stage := self._driver.closing) is not None:
-            assert stage.ask is not None and stage.evaluate is not None
-            answer = stage.evaluate(problem, stage.ask(problem, outcome))
-            outcome = stage.advance(problem, outcome, answer)
         return mesh.vary(outcome, mesh.varying_axes(problem.x0))
 
-    def _rescued(self, rescue: "Loop", problem: Problem, outcome: Outcome) -> Outcome:
+    def _rescued(self, problem: Problem, outcome: Outcome) -> Outcome:
+        if (careful := self._careful) is None:
+            return outcome
         attempt, outcome = outcome.attempt, mesh.like(outcome._replace(attempt=None), problem.x0)
         # In lockstep, a lane that is in no doubt must not hold up the others.
         max_steps = jnp.where(attempt.doubtful, problem.max_steps, 0)
 
         def rescued() -> Any:
-            careful = rescue.solve(problem._replace(earlier=attempt, max_steps=max_steps))
-            return mesh.like(trees.where(attempt.doubtful, careful, outcome), problem.x0)
+            better = careful.attempt(problem._replace(earlier=attempt, max_steps=max_steps))
+            return mesh.like(trees.where(attempt.doubtful, better, outcome), problem.x0)
 
         return xla.if_any_lane(attempt.doubtful, rescued, outcome)
+
+    def _closed(self, problem: Problem, outcome: Outcome) -> Outcome:
+        if (stage := self._driver.closing) is None:
+            return outcome
+        assert stage.ask is not None and stage.evaluate is not None
+        answer = stage.evaluate(problem, stage.ask(problem, outcome))
+        return mesh.vary(stage.advance(problem, outcome, answer), mesh.varying_axes(problem.x0))
+
+    def complete(self, problem: Problem, run: Run) -> Outcome:
+        """Takes up a run wherever it stands."""
+        return self._closed(problem, self._rescued(problem, self._end(problem, run)))
+
+    def solve(self, problem: Problem) -> Outcome:
+        return self._closed(problem, self._rescued(problem, self.attempt(problem)))

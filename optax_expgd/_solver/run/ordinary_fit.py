@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._inputs import residuals
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, trees
@@ -107,7 +108,9 @@ class OrdinaryFit(Driver):
         return True
 
     def is_plain(self, problem: Problem) -> bool:
-        return self.rescue.is_plain(problem)
+        assert problem.objective.jacobian is not None
+        few = blocks.real_size(problem.x0) <= residuals.UNROLLED
+        return few and xla.fits_one_kernel(problem.objective.jacobian.program.jaxpr)
 
     def begin(self, problem: Problem) -> tuple[_State, int]:
         (x,), no = problem.x0, xp.zeros((), bool)

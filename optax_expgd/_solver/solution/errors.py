@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from optax_expgd._jax import precision
 from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import blocks
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._verification.findings import Finding
@@ -57,11 +57,9 @@ def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report
     reasons = xp.where((overall == Reason.NONE) | spared, reasons, overall).astype(xp.int32)
     unit = xp.where(reasons == Reason.FIXED, 0, xp.nan).astype(x.dtype)
     unit = xp.where(reasons == Reason.NONE, found.error[0], unit)
-    with precision.full():
-        inverse = found.root @ found.root.T
     # An error may be in range where its square is not.
     stderr = unit * xp.sqrt(xp.sum(found.root**2, 1))
-    covariance = inverse * unit[:, None] * unit[None]
+    covariance = blocks.gram(found.root) * unit[:, None] * unit[None]
 
     # No error is finer than the spacing of the floats at its value.
     spacing = xp.abs(xp.nextafter(x, xp.zeros_like(x)) - x)
