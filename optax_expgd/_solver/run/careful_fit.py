@@ -63,7 +63,7 @@ class _State(NamedTuple):
 
 def _point(model: Model, state: _State) -> _Point:
     grad = model.grad if state.box is None else state.box.project(model.x, model.grad)
-    norm = blocks.length((grad * model.unit * (model.lengths / state.scale),))
+    norm = blocks.length((grad * model.unit * (model.column_norms / state.scale),))
     return _Point(model.x, model.norm, norm)
 
 
@@ -85,7 +85,7 @@ def _perturbed(state: _State, found: Examination) -> jax.Array:
     far = xp.where(x == 0, uneven * size / 2, -uneven * x / 3)
     back = state.start * (uneven + 0.5) / 2 - x  # Not quite the start, which has led here.
     far = xp.where(xp.abs(x - state.start) > _PERTURBATION * size, back, far)
-    near = _PERTURBATION * uneven * xp.minimum(size, model.span) + _shortened(
+    near = _PERTURBATION * uneven * xp.minimum(size, model.jac_scale) + _shortened(
         state, found.gauss_newton_step
     )
     change = xp.where(found.blamed[0], far, near)

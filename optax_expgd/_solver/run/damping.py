@@ -6,7 +6,7 @@ by 2, 4, 8, … for such steps in a row (Nielsen, 1999). The diagonal D makes th
 units (Moré, 1978).
 
 Steps and gradients here are balanced: written in variables for which every column of J has length
-1. `span` is the change of each variable that is 1 in those.
+1. `jac_scale` is the change of each variable that is 1 in those.
 """
 
 from collections.abc import Callable
@@ -33,9 +33,9 @@ class Model(Protocol):
     @property
     def x(self) -> jax.Array: ...
     @property
-    def lengths(self) -> jax.Array: ...  # Of the columns.
+    def column_norms(self) -> jax.Array: ...  # Of the columns.
     @property
-    def span(self) -> jax.Array: ...
+    def jac_scale(self) -> jax.Array: ...
     @property
     def cost(self) -> jax.Array: ...
     @property
@@ -57,7 +57,7 @@ def start(value: Any, dtype: Any) -> Damping:
 
 
 def equilibrated(model: Model, change: jax.Array) -> jax.Array:
-    return xp.where(model.span > 0, change / model.span, 0)
+    return xp.where(model.jac_scale > 0, change / model.jac_scale, 0)
 
 
 def cost_error(model: Model, eps: float) -> jax.Array:
@@ -94,8 +94,8 @@ def update(
 def weights(damping: Damping, model: Model, largest: jax.Array, size: jax.Array) -> jax.Array:
     """λ·D, where D has the `largest` length that each column has had."""
     # A variable with little effect is damped by its size, or one step would throw it far away.
-    cautious = xp.sqrt(_CAUTION * model.cost) * model.span / size
-    return xp.square(xp.sqrt(damping.value) * xp.maximum(largest / model.lengths, cautious))
+    cautious = xp.sqrt(_CAUTION * model.cost) * model.jac_scale / size
+    return xp.square(xp.sqrt(damping.value) * xp.maximum(largest / model.column_norms, cautious))
 
 
 def unevenness(model: Model, step: jax.Array, weights: jax.Array, size: jax.Array) -> jax.Array:

@@ -57,21 +57,21 @@ def _learn(d: Descent, step: jax.Array, change: jax.Array, overshot: jax.Array) 
     bending = blocks.times(secant_rows, bent)
     missed = change - blocks.times(d.model.rows[:-1], image) - bending
     missed -= d.model.residual_curvature(d.memory.squared) * step
-    bend = missed * blocks.rsqrt(_dot(missed, step)) * d.model.lengths
+    bend = missed * blocks.rsqrt(_dot(missed, step)) * d.model.column_norms
     # The rounding of the residuals changes the slope too.
     overshot &= _dot(missed, step) > xp.sqrt(_dot(image, image) * d.model.rounding)
     overshot &= blocks.every(xp.isfinite, (bend,))
     # A bend fades as steps along it fail to confirm it.
     along = xp.where(_dot(bent, bent) > 0, bent / _dot(bent, bent), 0)
-    faded = known - (bending * d.model.lengths)[:, None] * along[None] / 2
+    faded = known - (bending * d.model.column_norms)[:, None] * along[None] / 2
     return xp.where(overshot, xp.concatenate([bend[:, None], known[:, :-1]], 1), faded)
 
 
 def _is_squared(d: Descent, new: Model) -> jax.Array:
     """The last step that changed a variable by a good part of itself decides."""
     ratio = xp.abs(new.x / d.model.x)
-    alike = xp.abs(new.lengths / d.model.lengths / ratio - 1) < 0.02
-    telling = (xp.abs(ratio - 1) > 0.25) & (xp.minimum(new.lengths, d.model.lengths) > 0)
+    alike = xp.abs(new.column_norms / d.model.column_norms / ratio - 1) < 0.02
+    telling = (xp.abs(ratio - 1) > 0.25) & (xp.minimum(new.column_norms, d.model.column_norms) > 0)
     return xp.where(telling & new.finite, alike, d.memory.squared)
 
 
@@ -79,7 +79,11 @@ def observe(d: Descent, new: Model, scale: jax.Array, box: Box | None, eps: floa
     """Accepts or undoes the trial, and changes the damping."""
     old = d.model
     step, before = old.equilibrated(new.x - old.x), old.grad
-    after = xp.where(old.span > 0, new.grad * (new.lengths / old.lengths), 0) * new.unit / old.unit
+    after = (
+        xp.where(old.jac_scale > 0, new.grad * (new.column_norms / old.column_norms), 0)
+        * new.unit
+        / old.unit
+    )
     slope, last_slope = _dot(before, step), _dot(after, step)
     fall = old.cost - xp.square(new.norm / old.unit) / 2
     jumped = xp.abs(fall) > xp.abs(slope) + xp.abs(last_slope) + damping.cost_error(old, eps)
@@ -98,7 +102,7 @@ def observe(d: Descent, new: Model, scale: jax.Array, box: Box | None, eps: floa
     secant_rows = _learn(d, step, after - before, overshot)
     largest, known, _ = d.memory
     memory = Memory(
-        largest=xp.where(good, xp.maximum(largest, new.lengths), largest),
+        largest=xp.where(good, xp.maximum(largest, new.column_norms), largest),
         secant_rows=xp.where(
             close, xp.where(jumped | d.fresh, 0, secant_rows), xp.where(good, 0, known)
         ),
@@ -125,7 +129,7 @@ def _step(d: Descent, scale: jax.Array, box: Box | None, eps: float) -> jax.Arra
     model, size = d.model, xp.maximum(xp.abs(d.model.x), scale)
     largest, secant_rows, squared = d.memory
     weights = damping.weights(d.damping, model, largest, size) + model.residual_curvature(squared)
-    free = (model.span > 0) & xp.isfinite(weights)
+    free = (model.jac_scale > 0) & xp.isfinite(weights)
     if box is not None:
         free &= ~box.holds(model.x, model.grad)
     weights = xp.where(free, weights, 0)
@@ -161,7 +165,7 @@ def matters(d: Descent, eps: float) -> jax.Array:
     """Whether the trial would change the residuals by more than their rounding does."""
     model = d.model
     image = model.image(model.equilibrated(d.trial - model.x))
-    noise = least_gain(eps) * model.cost + 4 * len(model.x) * model.jitter**2
+    noise = least_gain(eps) * model.cost + 4 * len(model.x) * model.residual_rounding**2
     curved = xp.any(d.memory.secant_rows != 0) | xp.any(d.memory.squared)
     return _dot(image, image) + xp.where(curved, d.predicted, 0) > noise
 
@@ -170,7 +174,7 @@ def propose(d: Descent, scale: jax.Array, box: Box | None, layout: Layout, eps: 
     """Finds the next trial, and sees whether there is need of one."""
     box, model = limits(d, box), d.model
     step = xla.once(_step(d, scale, box, eps))
-    d = aim(d, step * model.span, box, layout)
+    d = aim(d, step * model.jac_scale, box, layout)
     lost = blocks.every(
         lambda t, x, w: xp.abs(t - x) <= max(eps / 4, 1e-12) * descent.size(x, w),
         (d.trial,),

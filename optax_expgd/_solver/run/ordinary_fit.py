@@ -75,7 +75,7 @@ def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
 def _grad_norm(problem: Problem, state: _State) -> jax.Array:
     model, box = state.model, problem.sides
     grad = model.grad if box is None else box.project(model.x, model.grad)
-    return blocks.length((grad * (model.lengths / state.scale),))
+    return blocks.length((grad * (model.column_norms / state.scale),))
 
 
 def _meets_tol(problem: Problem, state: _State) -> Any:
@@ -161,14 +161,14 @@ class OrdinaryFit(Driver):
         """Accepts or undoes the trial, and changes the damping."""
         old = state.model
         step = damping.equilibrated(old, new.x - old.x)
-        after = xp.where(old.span > 0, new.grad * (new.lengths / old.lengths), 0)
+        after = xp.where(old.jac_scale > 0, new.grad * (new.column_norms / old.column_norms), 0)
         gain = damping.reduction(old, old.cost - new.cost, _dot(old.grad + after, step), self.eps)
         ratio = gain / state.predicted
         good = new.finite & (state.fresh | damping.is_good(gain, state.predicted, ratio))
         updated = damping.update(state.damping, old, good, gain, state.predicted, ratio, self.eps)
         return state._replace(
             model=trees.where(good, new, old),
-            largest=xp.where(good, xp.maximum(state.largest, new.lengths), state.largest),
+            largest=xp.where(good, xp.maximum(state.largest, new.column_norms), state.largest),
             damping=trees.where(state.fresh, state.damping, updated),
             fresh=xp.zeros_like(state.fresh),
             origin_cost=xp.where(old.finite, state.origin_cost, new.cost),
@@ -178,7 +178,7 @@ class OrdinaryFit(Driver):
         """The next trial, and whether the normal equations had the digits for it."""
         model, box = state.model, problem.sides
         weights = damping.weights(state.damping, model, state.largest, state.size)
-        free = (model.span > 0) & xp.isfinite(weights)
+        free = (model.jac_scale > 0) & xp.isfinite(weights)
         if box is not None:
             free &= ~box.holds(model.x, model.grad)
         weights = xp.where(free, weights, 0)
@@ -193,7 +193,7 @@ class OrdinaryFit(Driver):
         step += xp.where(free & first, damping.unevenness(model, step, weights, state.size), 0)
         if box is not None:
             step = damping.within(box, model, step, solve_again)
-        trial = model.x + xla.once(step) * model.span
+        trial = model.x + xla.once(step) * model.jac_scale
         (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
         accurate = factor.variances * jnp.finfo(step.dtype).eps < 1 / _LEAST_DIGITS
         return trial, xp.all(accurate & xp.isfinite(trial))
@@ -209,7 +209,7 @@ class OrdinaryFit(Driver):
         descended = model.cost < (1 - 2 * damping.PERTURBATION**2) * state.origin_cost
         settled = descended | found.exact | state.perturbed | _meets_tol(problem, state)
         again = (found.finding == Finding.MINIMUM) & ~settled
-        reach = xp.minimum(state.size, model.span * xp.sqrt(2 * model.cost))
+        reach = xp.minimum(state.size, model.jac_scale * xp.sqrt(2 * model.cost))
         change = damping.PERTURBATION * blocks.uneven((reach,))[0] * reach
         trial = model.x + xp.where(found.independent, change, 0)
         (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
@@ -256,5 +256,7 @@ def _noise(model: Model) -> jax.Array:
 
     A step takes up the share of that rounding which the variables have among the points.
     """
-    share = xp.sum(model.span > 0, dtype=model.cost.dtype) / model.points.astype(model.cost.dtype)
+    share = xp.sum(model.jac_scale > 0, dtype=model.cost.dtype) / model.points.astype(
+        model.cost.dtype
+    )
     return 4 * linear_model.TYPICAL**2 * model.rounding * xp.minimum(_NOISE_MARGIN * share, 1)

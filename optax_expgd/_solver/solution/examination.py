@@ -83,7 +83,7 @@ def _is_blurred(
     # In the triangle, entry k lies along what column k has beyond all those before it.
     share = rest[:-1] ** 2 / square(rest)
     followed = (degrees_of_freedom - 1) / 2 * xp.log1p(-xp.minimum(share, 1)) < math.log(_CHANCE)
-    sloped = xp.any(members & model.grainy[None], 1) & (degrees_of_freedom > 1)
+    sloped = xp.any(members & model.nearly_constant[None], 1) & (degrees_of_freedom > 1)
     # A solution of equations is one in any case, but rounding can pass for an exact fit of data.
     matters = ~fitted | (model.points > len(model.x))
     return matters & xp.any(newton.null & (graded | pair & (followed & ~fitted | sloped)))
@@ -104,20 +104,24 @@ def of_jacobian(
     active = on if box is None else box.holds(x, model.grad)
 
     # A variable has lost its effect if its column has shrunk to the rounding of the residuals.
-    faded = model.lengths <= eps**0.5 * largest
+    faded = model.column_norms <= eps**0.5 * largest
     blur = _MARGIN * xp.sqrt(model.rounding + eps**2 * total)
-    lost = (model.span == 0) | faded & (size <= blur * model.span)
+    lost = (model.jac_scale == 0) | faded & (size <= blur * model.jac_scale)
     newton = curvature.by_columns(model, memory, ~on & ~lost, ~active & ~lost, eps)
-    undetermined, spread = lost | newton.undetermined, newton.spread * model.span
+    undetermined, spread = lost | newton.undetermined, newton.spread * model.jac_scale
     degrees_of_freedom = model.points - xp.sum(~newton.columns.dependent, dtype=xp.int32)
     scatter = xp.sqrt(total / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
     noise = xp.where(absolute_sigma, 1 / model.unit, scatter)
-    noisy = model.jitter < _QUIET * noise
+    noisy = model.residual_rounding < _QUIET * noise
 
     # With noise, the errors are the measure of the step.
-    moves, rounded = xp.abs(newton.step * model.span), newton.decrement <= rounding
+    moves, rounded = xp.abs(newton.step * model.jac_scale), newton.decrement <= rounding
     negligible = newton.decrement <= eps**0.5 * total
-    slack = _MARGIN * (model.jitter + eps * scatter * blocks.largest((newton.spread,))) * spread
+    slack = (
+        _MARGIN
+        * (model.residual_rounding + eps * scatter * blocks.largest((newton.spread,)))
+        * spread
+    )
     slack += _MARGIN * xp.sqrt(linear_model.least_gain(eps) * model.cost) * spread
     settled = newton.plain_decrement <= xp.maximum(rounding, eps**0.5 * total)
     long = moves > _SHORT * size + xp.where(settled & ~faded, slack, 0)  # It has rounding too.
@@ -133,7 +137,7 @@ def of_jacobian(
     digits = xp.where(
         (degrees_of_freedom > 0) | absolute_sigma, max(eps**0.5, 1e-6), eps ** (1 / 3)
     )
-    zero = xp.abs(x) <= doubt + _MARGIN * xp.maximum(scatter, model.jitter) * spread
+    zero = xp.abs(x) <= doubt + _MARGIN * xp.maximum(scatter, model.residual_rounding) * spread
     exact = xp.all(doubt <= digits * xp.where(zero, size, xp.abs(x)))
     exact &= rounded & (~noisy | (total <= _MARGIN * rounding))
     # At a multiple root, or where the function adds rounding of its own, only the step can tell.
@@ -143,7 +147,7 @@ def of_jacobian(
     # A bound, a corner or a square can switch a term off, and a variable may never have mattered.
     bent = xp.sqrt(square(memory.secant_rows / model.unit)) * size / scale > blur
     bent |= memory.squared & (model.grad * xp.sign(x) >= 0)
-    excused = active | bent | (model.lengths == 0) & ((largest == 0) | xp.any(on))
+    excused = active | bent | (model.column_norms == 0) & ((largest == 0) | xp.any(on))
     diverged = lost & ~excused & ~fitted | long & negligible
     blurred = _is_blurred(model, newton, degrees_of_freedom, fitted, eps)
     finding = first_that_applies(
@@ -155,22 +159,24 @@ def of_jacobian(
         otherwise=Finding.NOT_STATIONARY,
     )
 
-    costs = xp.where(blurred & ~(undetermined & ~lost), -1, model.terms)
+    costs = xp.where(blurred & ~(undetermined & ~lost), -1, model.roundings)
     costliest = blocks.is_first(costs == blocks.largest((costs,)))
-    visible = eps**0.5 * total + rounding + 2 * _MARGIN * xp.sqrt(total) * model.jitter
+    visible = eps**0.5 * total + rounding + 2 * _MARGIN * xp.sqrt(total) * model.residual_rounding
     lower = xp.sqrt(xp.maximum(total - visible, 0)) * model.unit
     return Examination(
         finding=finding,
-        step=(newton.step * model.span,),
-        error=(xp.where(model.span > 0, noise * model.span, 0),),
-        blamed=(xp.where(finding == Finding.IMPRECISE, costliest, diverged | (model.span == 0)),),
+        step=(newton.step * model.jac_scale,),
+        error=(xp.where(model.jac_scale > 0, noise * model.jac_scale, 0),),
+        blamed=(
+            xp.where(finding == Finding.IMPRECISE, costliest, diverged | (model.jac_scale == 0)),
+        ),
         conclusive=~xp.any(undetermined & ~active) & ~blocked | fitted,
         root=newton.root,
         undetermined=undetermined,
         points=model.points,
         independent=~newton.columns.dependent,
         threshold=xp.where(vanished, model.norm / 10, lower),
-        gauss_newton_step=xp.where(blocked, newton.columns.step * model.span, 0),
+        gauss_newton_step=xp.where(blocked, newton.columns.step * model.jac_scale, 0),
     )
 
 

@@ -36,8 +36,10 @@ class Model(NamedTuple):
     normal: jax.Array  # JᵀJ.
     grad: jax.Array  # Jᵀr.
     cost: jax.Array
-    lengths: jax.Array  # Of the columns, for the variables x/scale.
-    span: jax.Array  # The change of each variable that is 1 when balanced; 0 if it has no effect.
+    column_norms: jax.Array  # Of the columns, for the variables x/scale.
+    jac_scale: (
+        jax.Array
+    )  # The change of each variable that is 1 when balanced; 0 if it has no effect.
     rounding: jax.Array  # The sum of squares that comes of moving every variable by its last place.
     points: jax.Array
 
@@ -48,16 +50,16 @@ class Model(NamedTuple):
 
 def of(gram: Gram, x: jax.Array, scale: jax.Array, eps: float) -> Model:
     products, slopes = gram.matrix[:-1, :-1], gram.matrix[-1, :-1]
-    lengths = xp.sqrt(jacobian.diagonal(products))
-    inverses = xp.where(lengths > 0, 1 / lengths, 0)
+    column_norms = xp.sqrt(jacobian.diagonal(products))
+    inverses = xp.where(column_norms > 0, 1 / column_norms, 0)
     return Model(
         x=x,
         normal=products * inverses[:, None] * inverses[None],
         grad=slopes * inverses,
         cost=gram.matrix[-1, -1] / 2,
-        lengths=lengths,
-        span=scale * inverses,
-        rounding=blocks.total(xp.square, (eps * x / scale * lengths,)),
+        column_norms=column_norms,
+        jac_scale=scale * inverses,
+        rounding=blocks.total(xp.square, (eps * x / scale * column_norms,)),
         points=gram.points,
     )
 
@@ -88,15 +90,15 @@ def certify(
 
     # Every free variable has its own effect, which has not faded on the way to a plateau.
     gram_error = xp.maximum(eps**0.5, eps * model.points.astype(x.dtype))
-    determined = (factor.variances * gram_error < 1) & is_in_range(model.lengths**2)
-    determined &= (model.lengths > eps**0.5 * largest) & ~on
-    short = xp.abs(step) * model.span <= _SHORT * xp.maximum(xp.abs(x), scale)
+    determined = (factor.variances * gram_error < 1) & is_in_range(model.column_norms**2)
+    determined &= (model.column_norms > eps**0.5 * largest) & ~on
+    short = xp.abs(step) * model.jac_scale <= _SHORT * xp.maximum(xp.abs(x), scale)
     # With noise, the step is small beside the errors, and rounding beside the noise.
     least = xp.minimum(noise, scatter)
     noisy = (decrement <= (_NEAR * least) ** 2) & (model.rounding <= (_QUIET * least) ** 2)
     noisy &= is_in_range(total)
     # Without, the residuals are mere rounding, and that leaves each variable half its digits.
-    doubt = xp.sqrt(model.rounding) * spread * model.span
+    doubt = xp.sqrt(model.rounding) * spread * model.jac_scale
     exact = (total <= model.rounding) & is_in_range(model.rounding)
     exact &= xp.all(active | (doubt <= max(eps**0.5, 1e-6) * xp.abs(x)))
 
@@ -104,7 +106,7 @@ def certify(
     return Examination(
         finding=xp.where(minimum, xp.int32(Finding.MINIMUM), xp.int32(Finding.UNTESTED)),
         step=None,
-        error=(noise * model.span,),
+        error=(noise * model.jac_scale,),
         blamed=(none,),
         conclusive=None,
         root=xp.where(active[:, None], 0, factor.inverse.T),

@@ -35,13 +35,13 @@ class Model(NamedTuple):
 
     x: jax.Array
     rows: jax.Array  # For the columns of the Jacobian, each of length 1 or 0; then the residuals.
-    lengths: jax.Array  # Of the columns, for the variables x/scale.
-    span: jax.Array  # The change of each variable that is 1 when balanced.
+    column_norms: jax.Array  # Of the columns, for the variables x/scale.
+    jac_scale: jax.Array  # The change of each variable that is 1 when balanced.
     norm: jax.Array  # Of the residuals.
     unit: jax.Array  # The length of residuals that is 1 when balanced: their norm, unless about 0.
-    terms: jax.Array  # What a relative change of eps in each variable does to the residuals.
-    jitter: jax.Array  # The rounding of one residual. Both are balanced.
-    grainy: jax.Array  # Whether each column varies, but only in its last places.
+    roundings: jax.Array  # What a relative change of eps in each variable does to the residuals.
+    residual_rounding: jax.Array  # The rounding of one residual. Both are balanced.
+    nearly_constant: jax.Array  # Whether each column varies, but only in its last places.
     points: jax.Array  # The residuals that are not missing.
     finite: jax.Array
 
@@ -56,10 +56,10 @@ class Model(NamedTuple):
     @property
     def rounding(self) -> jax.Array:
         """The sum of squares that comes of moving every variable by its last place."""
-        return blocks.dot((self.terms,), (self.terms,))
+        return blocks.dot((self.roundings,), (self.roundings,))
 
     def equilibrated(self, change: jax.Array) -> jax.Array:
-        return xp.where(self.span > 0, change / self.span, 0)
+        return xp.where(self.jac_scale > 0, change / self.jac_scale, 0)
 
     def image(self, step: jax.Array) -> jax.Array:
         """What a balanced step adds to the last of `rows`."""
@@ -67,7 +67,9 @@ class Model(NamedTuple):
 
     def equilibrate_rows(self, secant_rows: jax.Array) -> jax.Array:
         limit = 1 / jnp.finfo(secant_rows.dtype).eps
-        equilibrated = xp.where((self.span > 0)[:, None], secant_rows / self.lengths[:, None], 0)
+        equilibrated = xp.where(
+            (self.jac_scale > 0)[:, None], secant_rows / self.column_norms[:, None], 0
+        )
         return equilibrated.clip(-limit, limit)
 
     def residual_curvature(self, squared: jax.Array) -> jax.Array:
@@ -149,24 +151,26 @@ def evaluate(
 ) -> Model:
     eps = layout.precision(objective.dtype).coarse
     triangle, sums, norms, ripple, points = _by_qr(linearize(objective, layout, x, scale, box))
-    lengths, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
-    terms = eps * jnp.abs(x) / scale * lengths
-    unit = jnp.maximum(norm, blocks.largest((terms,)))
+    column_norms, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
+    roundings = eps * jnp.abs(x) / scale * column_norms
+    unit = jnp.maximum(norm, blocks.largest((roundings,)))
     unit = jnp.where(unit > 0, unit, 1)
-    span = scale * (unit / lengths)
+    jac_scale = scale * (unit / column_norms)
     last = jnp.arange(len(triangle)) == len(x)
     # The 2-norm over the 1-norm is the size of a typical entry, where a column has its weight.
-    jitter = TYPICAL * jnp.sqrt(blocks.total(jnp.square, (terms / unit * norms[:-1],)))
+    residual_rounding = TYPICAL * jnp.sqrt(
+        blocks.total(jnp.square, (roundings / unit * norms[:-1],))
+    )
     return Model(
         x=x,
         rows=triangle * jnp.where(last, norm / unit, 1)[:, None],
-        lengths=lengths,
-        span=jnp.where(jnp.isfinite(span), span, 0),
+        column_norms=column_norms,
+        jac_scale=jnp.where(jnp.isfinite(jac_scale), jac_scale, 0),
         norm=norm,
         unit=unit,
-        terms=terms / unit,
-        jitter=jitter,
-        grainy=(ripple[:-1] > 0) & (ripple[:-1] < eps**0.5),
+        roundings=roundings / unit,
+        residual_rounding=residual_rounding,
+        nearly_constant=(ripple[:-1] > 0) & (ripple[:-1] < eps**0.5),
         points=points,
         finite=blocks.every(jnp.isfinite, (sums,)) & jnp.isfinite(unit),
     )

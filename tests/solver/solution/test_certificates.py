@@ -29,7 +29,7 @@ def _in_numpy(x64):
 def certify_fit(columns=LINE, residuals=NOISE, x=(1.0, 1.0), longest=1, box=None):
     stack, scale = np.vstack([columns, residuals]), np.ones(2)
     model = gram_model.of(gram_model.Gram(stack @ stack.T, np.int32(4)), np.array(x), scale, EPS)
-    return gram_model.certify(model, longest * model.lengths, scale, box, False, EPS)
+    return gram_model.certify(model, longest * model.column_norms, scale, box, False, EPS)
 
 
 def test_a_regular_fit_is_accepted_with_the_textbook_errors():
