@@ -72,7 +72,7 @@ class Control(NamedTuple):
     rounding: jax.Array  # `noise`
     initial: jax.Array  # `decrease`
     lowest: jax.Array  # `threshold`
-    least: jax.Array  # `least_norm`
+    least: jax.Array  # The gradient norm. It is no longer read.
     steps: jax.Array
     waited: jax.Array  # `idle`
     probes: jax.Array  # -1 while perturbing. Format 3 counted the steps of its own test.
@@ -93,7 +93,7 @@ def from_run(run: Run) -> ExpBFGSState:
         rounding=d.noise,
         initial=d.decrease,
         lowest=check.threshold,
-        least=d.least_norm,
+        least=d.grad_norm,
         steps=d.steps,
         waited=d.idle,
         probes=-check.perturbing.astype(d.steps.dtype),
@@ -144,7 +144,6 @@ def to_run(state: ExpBFGSState) -> Run:
         boost=c.boost,
         noise=c.rounding,
         decrease=c.initial,
-        least_norm=c.least,
         steps=c.steps,
         idle=c.waited,
         informed=c.informed & ~overwritten,

@@ -15,7 +15,9 @@ from optax_expgd._inference.intervals import End
 
 RUNNING = -1
 _TOLERANCE = 1e-3  # Of the rise and of the distance. One more secant step follows.
-_GROWTH = 4.0
+_GROWTH = 4.0  # The most that the distance grows in one step.
+_LEAST_ADVANCE = 0.1  # Of the bracket, after a trial that has landed far outside.
+_FAR_DIGITS = 0.3  # A profile that is flat after this share of all orders of magnitude never ends.
 _MOST_TRIALS = 100
 
 
@@ -60,7 +62,7 @@ def observe(s: Search, scales: Scales, distance: jax.Array, rise: jax.Array, sol
     limit = jnp.minimum(_GROWTH * inner, scales.room)
     ahead = jnp.where(secant > inner, jnp.minimum(secant, limit), limit)
     # From far outside, the secant would land right beside the inner point, time after time.
-    least = inner + (outer - inner) * jnp.where(rise > _GROWTH**2, 0.1, 0)
+    least = inner + (outer - inner) * jnp.where(rise > _GROWTH**2, _LEAST_ADVANCE, 0)
     halved = jnp.where(inner > 0, (inner + outer) / 2, outer / _GROWTH)
     between = jnp.where(
         known & (secant > inner) & (secant < outer), jnp.maximum(secant, least), halved
@@ -69,7 +71,7 @@ def observe(s: Search, scales: Scales, distance: jax.Array, rise: jax.Array, sol
     trial = jnp.where(outer == jnp.inf, ahead, jnp.where(closed, outer, between))
 
     hit = solved & (jnp.abs(rise - 1) <= tolerance)
-    far = inner >= scales.eps**-0.3 * jnp.maximum(scales.size, scales.guess)
+    far = inner >= scales.eps**-_FAR_DIGITS * jnp.maximum(scales.size, scales.guess)
     flat = far & (rise - s.inner_rise <= tolerance) & (s.trial > 2 * s.inner)
     free = inside & (flat | (s.trial >= scales.room))
     end = jnp.int32(RUNNING)

@@ -31,6 +31,7 @@ from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.solution import derivatives
 from optax_expgd._solver.verdict import Verdict
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 _MAX_STEPS = 2_000
 _LOWER = 0.05  # A fall of the log-likelihood that shows another minimum, or the point to be none.
@@ -167,36 +168,26 @@ def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array)
     """`given` is the value at the user's point."""
     (x,), found, tail = outcome.x, outcome.opt_state, space.tail
     value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
-    variance, quantile, degrees_of_freedom = (
-        jnp.ones_like(value),
-        threshold.chi_squared(tail),
-        jnp.int32(1),
-    )
-    exact = jnp.zeros((), bool)
+    variance, quantile = jnp.ones_like(value), threshold.chi_squared(tail)
+    degrees_of_freedom, exact = jnp.int32(1), jnp.zeros((), bool)
     if space.has_residuals:
         if not space.has_jacobian:
             degrees_of_freedom = space.count - jnp.sum(free, dtype=jnp.int32)
         else:  # A variable on a bound has been fitted too.
-            degrees_of_freedom = found.degrees_of_freedom - jnp.sum(
-                free & space.box.on(x), dtype=jnp.int32
-            )
-            exact = found.exact
+            on_bound = jnp.sum(free & space.box.on(x), dtype=jnp.int32)
+            degrees_of_freedom, exact = found.degrees_of_freedom - on_bound, found.exact
         scatter = 2 * value / degrees_of_freedom.astype(x.dtype)
+        fisher = threshold.fisher(tail, jnp.maximum(degrees_of_freedom, 1))
         variance, quantile, degrees_of_freedom, exact = trees.where(
             space.absolute_sigma,
             (variance, quantile, jnp.int32(1), False),
-            (
-                scatter,
-                threshold.fisher(tail, jnp.maximum(degrees_of_freedom, 1)),
-                degrees_of_freedom,
-                exact,
-            ),
+            (scatter, fisher, degrees_of_freedom, exact),
         )
     rise, moves = variance * quantile / 2, _moves(space, found) * jnp.sqrt(quantile)
     if not space.has_jacobian:
         moves *= jnp.sqrt(variance)
 
-    # Away from a bound that holds a variable, the slope alone reaches the threshold.
+    # Away from an active bound, the slope alone reaches the threshold.
     guess, alone = jacobian.diagonal(moves), space.box.holds(x, grad)
     usable = (guess > 0) & jnp.all(jnp.isfinite(moves), 1)
     guess = jnp.where(usable, guess, jnp.abs(x) + (x == 0))
@@ -208,7 +199,7 @@ def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array)
         (~outcome.verdict.success | ~space.box.is_valid() | jnp.isnan(tail), End.NO_MINIMUM),
         (degrees_of_freedom <= 0, End.NO_DEGREES_OF_FREEDOM),
         (exact | (rounding >= _COARSE * rise), End.IMPRECISE),
-        (~(given - value <= _LOWER * variance + 4 * rounding), End.LOWER_MINIMUM),
+        (~(given - value <= _LOWER * variance + ROUNDING_MARGIN * rounding), End.LOWER_MINIMUM),
         otherwise=End.FOUND,
     )
     moves = jnp.where((usable & ~alone)[:, None], moves, own)
@@ -271,12 +262,12 @@ def _observed(
     space: _Space, turn: _Turn, x: jax.Array, value: jax.Array, verdict: Verdict
 ) -> _Turn:
     line, least = _Line(space, turn.least, turn.number), turn.least
-    # A variable that runs off, or has lost its effect, leaves the value at its limit.
+    # A variable that diverges, or has lost its effect, leaves the value at its limit.
     level = (verdict.finding == Finding.DIVERGED) | (verdict.finding == Finding.NO_EFFECT)
     solved = verdict.success | (verdict.status == Status.STALLED) & level
     change = value.astype(x.dtype) - least.value
     distance, rise = line.sign * (blocks.row(x, line.k) - line.centre), change / least.threshold
-    lower = change < -_LOWER * least.variance - 4 * space.eps * jnp.abs(least.value)
+    lower = change < -_LOWER * least.variance - ROUNDING_MARGIN * space.eps * jnp.abs(least.value)
     return turn._replace(
         search=crossing.observe(turn.search, line.scales, distance, rise, solved),
         path=jnp.where((rise < 1) & (distance > 0), (x - least.x) / distance, turn.path),

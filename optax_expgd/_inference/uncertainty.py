@@ -14,7 +14,7 @@ from optax_expgd._solver import fit
 from optax_expgd._solver.fit import Uncertainty
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem, value_at
-from optax_expgd._solver.solution import derivatives, errors, examination, quadratic_model
+from optax_expgd._solver.solution import derivatives, errors, examine_function, quadratic_model
 from optax_expgd._solver.solution.errors import Reason
 from optax_expgd._verification.findings import Finding
 
@@ -88,7 +88,7 @@ def _errors(form: forms.Form, problem: Problem, success: jax.Array, unknown: boo
         stderr, _, reasons = errors.without_curvature(layout.unpack((x,)))
         return stderr, xp.outer(x, x) * xp.nan, xp.full_like(x, reasons, xp.int32)
     model = quadratic_model.Model(problem.objective, layout, (x,), problem.box)
-    found = examination.of_hessian(model)._replace(on_bound=sides and sides.on(x))
+    found = examine_function.examine(model)._replace(on_bound=sides and sides.on(x))
     value = form.get(form.bind(value_at, problem)(x))
     minimum = (found.finding == Finding.MINIMUM) & xp.isfinite(value)
     if sides is not None:

@@ -93,7 +93,7 @@ def stop_gradient(tree: Any) -> Any:
     return tree if is_numpy() else jax.lax.stop_gradient(tree)
 
 
-def first_that_applies(*rules: tuple[Any, int], otherwise: Any) -> jax.Array:
+def first_that_applies(*rules: tuple[Any, Any], otherwise: Any) -> jax.Array:
     """The code of the first rule whose condition holds."""
     if is_numpy():
         return xp.int32(int(next((code for applies, code in rules if applies), otherwise)))

@@ -243,6 +243,11 @@ def dot(first: Blocks, second: Blocks) -> jax.Array:
     return total(operator.mul, first, second)
 
 
+def inner(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The same for two single blocks."""
+    return xp.sum(first * second)
+
+
 def length(vector: Blocks) -> jax.Array:
     """The 2-norm. Dividing by the 1-norm first keeps the squares in range, with no branch."""
     bound = total(xp.abs, vector)

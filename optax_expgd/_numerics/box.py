@@ -13,6 +13,8 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 
+_INSIDE = 5  # The roundings by which the interior of a box lies inside it.
+
 
 def ordered(lower: Any, upper: Any) -> Any:
     """Whether a finite number lies between two bounds."""
@@ -22,7 +24,7 @@ def ordered(lower: Any, upper: Any) -> Any:
 def _inward(end: jax.Array, sign: int) -> jax.Array:
     """A point just inside a bound, where a rounded step is unlikely to land by chance."""
     eps, tiny = float(jnp.finfo(end.dtype).eps), float(jnp.finfo(end.dtype).tiny)
-    margin = xp.maximum(5 * eps * xp.abs(end), max(eps**2, tiny))
+    margin = xp.maximum(_INSIDE * eps * xp.abs(end), max(eps**2, tiny))
     return xp.where(xp.isfinite(end), end + sign * margin, end)
 
 
@@ -68,13 +70,13 @@ class Box(NamedTuple):
     def holds(self, x: Any, grad: Any) -> Any:
         """For each entry, whether it is on a bound that descent would cross."""
 
-        def held(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        def is_active(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
                 return xp.zeros_like(x, bool)
             below, above = _touches(x, lower, upper)
             return below & (g > 0) | above & (g < 0) | (lower == upper)
 
-        return jax.tree.map(held, x, grad, *self)
+        return jax.tree.map(is_active, x, grad, *self)
 
     def project(self, x: Any, grad: Any) -> Any:
         """The projected gradient: zero where a bound holds the variable."""

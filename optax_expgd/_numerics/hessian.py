@@ -1,7 +1,7 @@
 """Products with a Hessian, and what can be learned from products alone.
 
-Curvatures are balanced by the diagonal, so that the units of the variables decide neither the
-accuracy nor what counts as singular.
+Curvatures are equilibrated: scaled to a diagonal of 1. So the units of the variables decide neither
+the accuracy nor what counts as singular.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,10 @@ from optax_expgd._numerics.blocks import Blocks, each
 from optax_expgd._numerics.norm import safe_norm
 
 Product = Callable[[Any], Any]
+
+_FULL_UPDATES = (
+    5  # The first rounds of `equilibrate`, which have whole orders of magnitude to find.
+)
 
 
 def linearize(gradient: Product, x: Any) -> tuple[Any, Product]:
@@ -50,11 +54,11 @@ def _iterate(product: Product, right: Any, tol: float, max_products: Any) -> Any
 
     def iterate(carry: Any) -> Any:
         solution, energy, residual, direction, square, count = carry
-        bent = product(direction)
-        curvature = optax.tree.vdot(direction, bent)
+        image = product(direction)
+        curvature = optax.tree.vdot(direction, image)
         length = jnp.where(curvature > 0, square / curvature, jnp.nan)
         solution = optax.tree.add_scale(solution, length, direction)
-        residual = optax.tree.add_scale(residual, -length, bent)
+        residual = optax.tree.add_scale(residual, -length, image)
         new_square = optax.tree.vdot(residual, residual)
         direction = optax.tree.add_scale(residual, new_square / square, direction)
         return solution, energy + length * square, residual, direction, new_square, count + 1
@@ -73,9 +77,9 @@ def _iterate(product: Product, right: Any, tol: float, max_products: Any) -> Any
 class Axes(NamedTuple):
     """Directions d with curvatures c, such that the inverse of the Hessian is Σ d·dᵀ/c."""
 
-    directions: jax.Array  # In rows, each of length 1 when balanced.
+    directions: jax.Array  # In rows, each of length 1 when equilibrated.
     curvatures: jax.Array
-    unit: jax.Array  # The change of each variable that is 1 when balanced; 0 without curvature.
+    unit: jax.Array  # The change of each variable that is 1 when equilibrated; 0 with no curvature.
 
 
 def _unit(diagonal: jax.Array) -> jax.Array:
@@ -136,7 +140,7 @@ def equilibrate(product: Product, like: Blocks, count: int) -> Blocks:
         image = product(each(jnp.multiply, unit, blocks.noise(like, k + 1)))
         image = each(jnp.multiply, unit, image)
         # Each product gives a noisy size of every row, so later ones count for less.
-        power = (-0.5 / jnp.maximum(k / 5, 1)).astype(like[0].dtype)
+        power = (-0.5 / jnp.maximum(k / _FULL_UPDATES, 1)).astype(like[0].dtype)
         return each(lambda u, y: u * jnp.where(y == 0, 1, abs(y) ** power), unit, image), each(
             lambda y: y == 0, image
         )

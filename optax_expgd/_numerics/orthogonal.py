@@ -1,85 +1,90 @@
-"""Linear least squares that does not square the condition number.
+"""Linear least squares by QR and SVD, which do not square the condition number.
 
-Vectors are the rows of a matrix here. Small matrices go through plain loops, since a call to LAPACK
-would keep the solver's loop from becoming one kernel.
+The columns of a matrix are stored as rows here, and the last row is the right-hand side.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, jacobian
-from optax_expgd._numerics.cholesky import SMALL
 
 
-def _indices(matrix: jax.Array) -> jax.Array:
-    return xp.arange(len(matrix), dtype=xp.int32)
+def _finite(matrix: jax.Array) -> jax.Array:
+    """LAPACK may never return from NaN. The caller must know by other means that there is one."""
+    return xp.where(xp.isfinite(matrix), matrix, 0)
+
+
+def _householder(rows: jax.Array) -> jax.Array:
+    packed, _ = jnp.linalg.qr(rows.T, mode="raw")  # On jax 0.10, "r" fails on an explicit mesh.
+    return jnp.where(np.tri(len(rows), dtype=bool), packed[:, : len(rows)], 0)
 
 
 def r_factor(rows: jax.Array) -> jax.Array:
-    """Short rows with the same inner products, to all their digits: the triangle of a QR."""
-    index = _indices(rows)
-    if len(rows) > SMALL + 1:
-        # LAPACK may not return from NaN. On jax 0.10, the mode "r" fails on an explicit mesh axis.
-        wide = jnp.pad(jnp.where(jnp.isfinite(rows), rows, 0), ((0, 0), (0, len(rows))))
-        packed, _ = jnp.linalg.qr(wide.T, mode="raw")
-        return jnp.where(index[:, None] >= index[None], packed[:, : len(rows)], 0)
+    """The transposed R of a QR factorization: short rows with the same inner products.
 
-    def project(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (rows, triangle), k = carry, jax.lax.div(turn, jnp.int32(2))
-        row = blocks.row(rows, k)
-        products = blocks.times(rows, row)
-        inverse = jnp.where(blocks.row(products, k) > 0, jax.lax.rsqrt(blocks.row(products, k)), 0)
-        parts = jnp.where(index > k, products * inverse, 0)
-        column = jnp.where(index == k, products * inverse / 2, parts)
-        triangle += jnp.where((index == k)[None], column[:, None], 0)
-        return rows - (parts * inverse)[:, None] * row[None], triangle
-
-    # This is modified Gram-Schmidt. Each turn is taken twice, to undo the rounding of long sums.
-    zeros = jnp.zeros_like(rows, shape=(len(rows), len(rows)))
-    return blocks.repeat(2 * len(rows), project, (rows, zeros), rows)[1]
-
-
-class Solution(NamedTuple):
-    step: jax.Array
-    images: jax.Array  # What is left of each row, and of the target, beside the rows before it.
-    directions: jax.Array  # For each row, the change of the variables that has that image.
-    dependent: jax.Array  # Whether nothing but rounding is left of it.
-
-
-def solve(rows: jax.Array, weights: jax.Array, resolution: float) -> Solution:
-    """Minimizes |rows[-1] + step·rows[:-1]|² + Σ weights·step², by modified Gram-Schmidt.
-
-    The rows have a length of about 1. One that depends on those before it, to within `resolution`,
-    gets a step of 0.
+    The rounding of long sums in one factorization would make equal rows look independent. So the
+    rows are first made nearly orthogonal by its triangle, and then factorized again.
     """
-    index, count, length = _indices(rows), len(weights), rows.shape[1]
-    ones = xp.ones_like(rows[0])
-    metric = xp.concatenate([ones, weights])
-    signs = xp.concatenate([ones, xp.full_like(weights, -(resolution**2))])
-
-    def project(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        row = blocks.row(matrix, k)
-        products, resolved = blocks.times(matrix, row * metric), blocks.times(row * signs, row) > 0
-        factors = xp.where((index > k) & resolved, products / blocks.row(products, k), 0)
-        return matrix - factors[:, None] * row[None]
-
-    identity = xp.eye(count + 1, count, dtype=rows.dtype)
-    matrix = blocks.repeat(count, project, xp.concatenate([rows, identity], 1), weights)
-    dependent = ~(blocks.times(matrix[:-1] ** 2, signs) > 0)
-    return Solution(matrix[-1, length:], matrix[:, :length], matrix[:-1, length:], dependent)
+    rows = jnp.pad(_finite(rows), ((0, 0), (0, len(rows))))
+    first = _householder(rows)
+    pivots = jacobian.diagonal(first)
+    usable = pivots**2 > jnp.finfo(rows.dtype).eps ** 2 * jnp.sum(first**2, 1)
+    mixing = jnp.where(usable[None], first / pivots[None], np.eye(len(rows), dtype=rows.dtype))
+    apart = jax.scipy.linalg.solve_triangular(mixing, rows, lower=True)
+    return blocks.products(mixing, _householder(apart).T)
 
 
-def damped_step(rows: jax.Array, weights: jax.Array, resolution: float) -> jax.Array:
-    """The step of `solve`. For many variables, it is damped by at least the rounding of JᵀJ."""
-    if len(weights) <= SMALL:
-        return solve(rows, weights, resolution).step
+class Decomposition(NamedTuple):
+    """A singular value decomposition, with an entry or a row for each singular value."""
+
+    values: jax.Array
+    directions: jax.Array  # The changes of the variables, whose images have the lengths `values`.
+    shares: jax.Array  # The part of the right-hand side along each image.
+    null: jax.Array  # Whether the value counts as 0.
+
+    @property
+    def root(self) -> jax.Array:
+        """Its Gram matrix is the pseudo-inverse of the normal matrix."""
+        return xp.where(self.null[None], 0, self.directions.T / self.values[None])
+
+    @property
+    def step(self) -> jax.Array:
+        """The shortest solution."""
+        return -blocks.times(self.root, self.shares)
+
+
+def decompose(
+    rows: jax.Array, weights: jax.Array, free: jax.Array, tolerance: float
+) -> Decomposition:
+    """For minimizing |rows[-1] + step·rows[:-1]|² + Σ weights·step² over the `free` variables.
+
+    The rows have a length of at least 1, or are 0 if their variable is not free.
+    """
+    roots = xp.where(xp.eye(len(free), dtype=bool), xp.sqrt(xp.where(free, weights, 1))[None], 0)
+    matrix = xp.concatenate([rows[:-1], roots], 1)
+    norms = xp.sqrt(xp.sum(matrix**2, 1))
+    left, values, images = xp.linalg.svd(_finite(matrix / norms[:, None]), full_matrices=False)
+    directions = xp.where(free[None], left.T / norms[None], 0)
+    shares = blocks.times(images[:, : rows.shape[1]], rows[-1])
+    return Decomposition(values, directions, shares, values <= tolerance)
+
+
+def damped_step(
+    rows: jax.Array, weights: jax.Array, free: jax.Array, tolerance: float
+) -> jax.Array:
+    """The step of `decompose`.
+
+    For many variables an SVD at every step would take too long. The step then comes from the normal
+    equations, with at least the damping that their rounding calls for.
+    """
+    if len(weights) <= cholesky.SMALL:
+        return decompose(rows, weights, free, tolerance).step
     gram = blocks.products(rows[:-1], rows)
-    ridge = (
-        len(weights) * jnp.finfo(rows.dtype).eps * xp.maximum(jacobian.diagonal(gram[:, :-1]), 1)
-    )
+    rounding = len(weights) * jnp.finfo(rows.dtype).eps * jacobian.diagonal(gram[:, :-1])
     identity = xp.eye(len(weights), dtype=bool)
-    damped = gram[:, :-1] + xp.where(identity, (weights + ridge)[None], 0)
-    return -cholesky.factor(damped, xp.ones_like(weights, bool)).solve(gram[:, -1])
+    damped = gram[:, :-1] + xp.where(identity, (weights + rounding)[None], 0)
+    return -cholesky.factor(damped, free).solve(gram[:, -1])

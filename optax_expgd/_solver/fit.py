@@ -27,7 +27,7 @@ class Fit(NamedTuple):
             variable counts as two real ones; None if the Jacobian was too large to form.
         grad_norm: The 2-norm of the cost's gradient, without the entries that a bound holds.
         aux: The auxiliary output at `x`; None without `has_aux`.
-        nit: Steps taken in this call, including undone ones.
+        nit: Steps taken in this call, including rejected ones.
         success: Whether `x` is a solution.
         status: A `Status`, as an integer.
         finding: A code for `message` and `summary`.

@@ -21,7 +21,7 @@ class Result(NamedTuple):
         fun: The value at `x`.
         grad_norm: The gradient's 2-norm at `x`, without the entries that a bound holds.
         aux: The auxiliary output at `x`; None without `has_aux`.
-        nit: Steps taken, including undone steps and those of the runs that this one resumed.
+        nit: Steps taken, with rejected steps and those of the runs that this one resumed.
         success: Whether `x` is a solution. Then `grad_norm` is at most `tol`.
         status: A `Status`, as an integer.
         tol: The tolerance that applied at `x`. `expbfgs` needs none, so unless one was passed

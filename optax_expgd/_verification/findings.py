@@ -7,7 +7,7 @@ import jax
 
 
 class Finding(enum.IntEnum):
-    """What is known of a point at rest. Format 2 used the numbers below 3."""
+    """What is known of the point. Format 2 used the numbers below 3."""
 
     UNTESTED = 3
     MINIMUM = 4

@@ -3,12 +3,11 @@
 A descent that has met its termination test has proved nothing, since its model of the function may
 be wrong. So the point is examined, and the run goes on from it in one of two ways:
 
-    DESCENDING --> POLISHING --------------------> FINISHED
-        |              |                              ^
-        +--------------+--> PERTURBING --> RETURNING -+
+    DESCENDING --> POLISHING --> PERTURBING --> RETURNING --> FINISHED
 
-Each arrow but the one into RETURNING is taken at a termination of the descent. A significant
-reduction of the value shows that the examined point was not the end, and all begins again.
+POLISHING is skipped if it has nothing to gain, and the next two if the finding is conclusive. Each
+phase but PERTURBING ends with a termination of the descent. A significant reduction of the value
+shows that the examined point was not the end, and all begins again.
 """
 
 import enum
@@ -40,3 +39,9 @@ def following(ended: jax.Array, worth_polishing: Any, conclusive: Any) -> jax.Ar
         (conclusive, Phase.FINISHED),
         otherwise=Phase.PERTURBING,
     )
+
+
+def after_trial(phase: jax.Array, perturb_again: Any) -> jax.Array:
+    """The phase after a point has been evaluated."""
+    returning = (phase == Phase.PERTURBING) & xp.logical_not(perturb_again)
+    return xp.int32(xp.where(returning, Phase.RETURNING, phase))

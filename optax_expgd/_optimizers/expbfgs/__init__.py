@@ -1,1 +1,1 @@
-"""`expbfgs`: its descent, its nudge, its inverse Hessians and its saved state."""
+"""`expbfgs`: its descent, its verification, its inverse Hessians and its saved state."""

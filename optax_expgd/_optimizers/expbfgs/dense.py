@@ -10,7 +10,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks
 
-_OVERSTATED = 3.0  # The first step mostly sees the stiffest direction.
+_OVERSTATED = 3.0  # The first matrix is this much too large, as a first step sees stiff directions.
 
 
 class Dense(NamedTuple):
@@ -27,12 +27,12 @@ class Dense(NamedTuple):
         self, when: jax.Array, s: Blocks, y: Blocks, sy: jax.Array, first: jax.Array
     ) -> "Dense":
         """Takes in a step, the change of the gradient over it, and their inner product."""
-        bent = self.times(y)
-        size = blocks.dot(y, bent)
+        image = self.times(y)
+        size = blocks.dot(y, image)
         # BFGS soon corrects a matrix that is too large, but hardly one that is too small.
         factor = xp.where(first, _OVERSTATED * sy / size, xp.maximum(sy / size, 1))
         along = (1 + factor * size / sy) / 2
-        half = xla.once((along * s[0] - factor * bent[0]) / sy)
+        half = xla.once((along * s[0] - factor * image[0]) / sy)
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
         return Dense(xp.where(when & (size > 0) & xp.isfinite(size), matrix, self.matrix))
 

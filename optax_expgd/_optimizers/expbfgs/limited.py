@@ -20,7 +20,10 @@ from optax_expgd._jax import mesh
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each
 
-_SLOW = 100  # After this many pairs, the units are probably wrong.
+_SLOW = 100  # After this many pairs, the units are probably wrong...
+_HASTE = 0.3  # ...and each entry of D also moves by up to this share towards what a pair shows.
+_ORDINARY_SHARE = 20  # That applies in full to a variable with this many times its share in a pair.
+_CLEARLY_WORSE = 1.001  # The least ratio of two misfits that rounding cannot have made.
 _EXACT = jax.lax.Precision.HIGHEST
 
 
@@ -74,14 +77,11 @@ class Limited(NamedTuple):
         )
         # Each product is at least 1, and is 1 if its matrix maps y along s. For a uniform
         # diagonal they are equal, and rounding must not decide.
-        drifted = (size * length > 1.001 * yy * ss) & (yy * ss > 0)
+        drifted = (size * length > _CLEARLY_WORSE * yy * ss) & (yy * ss > 0)
         when &= (size > 0) & jnp.isfinite(size) & jnp.isfinite(length)
 
-        slot, haste = (
-            self.pairs % len(self.inverse_r),
-            jnp.where(self.pairs > _SLOW, 0.3, 0),
-        )
-        ordinary = 20 / blocks.real_size(s)
+        slot, haste = self.pairs % len(self.inverse_r), jnp.where(self.pairs > _SLOW, _HASTE, 0)
+        ordinary = _ORDINARY_SHARE / blocks.real_size(s)
 
         def renew(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
             # Each variable's share of the change, and of the step. They agree if `d` is right.

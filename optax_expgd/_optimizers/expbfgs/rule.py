@@ -1,4 +1,4 @@
-"""One step of `expbfgs` on blocks: descend, or else start, test or stay."""
+"""One step of `expbfgs` on blocks: descend, or else start, verify or stay."""
 
 import functools
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ def first_run(x: Blocks, memory: int) -> Run:
         grad_norm=big,
         scale=scaling.from_start(stop_gradient(x)),
         inverse=Dense.identity(x) if dense else Limited.identity(x, memory),
-        **dict.fromkeys(["radius", "boost", "noise", "decrease", "least_norm"], zero),
+        **dict.fromkeys(["radius", "boost", "noise", "decrease"], zero),
         **dict.fromkeys(["steps", "idle"], count),
         **dict.fromkeys(["informed", "rejected", "inside", "polishing", "descending"], no),
     )
@@ -64,7 +64,7 @@ def propose(d: Descent, otherwise: Blocks, box: Box | None, layout: Layout) -> B
 
 
 def propose_terminated(run: Run, box: Box | None, layout: Layout) -> Blocks:
-    """The nudged point, or the anchor."""
+    """The perturbed point, or the anchor."""
     step = verification.propose(stop_gradient(run.descent), run.check, box)
     return _land(run.descent, each(lambda s: xp.where(run.started, s, 0), step), box, layout)
 
@@ -78,12 +78,12 @@ def _land(d: Descent, step: Blocks, box: Box | None, layout: Layout) -> Blocks:
 
 
 def has_just_terminated(run: Run) -> jax.Array:
-    """Whether the descent has just come to rest."""
+    """Whether the descent has just terminated."""
     return run.started & ~run.descent.descending & ~run.check.perturbing & ~run.check.finished
 
 
 def review(run: Run, trial: Trial, box: Box | None) -> Run:
-    """Takes in a trial that the descent has ignored, or at which it has come to rest."""
+    """Takes in a trial that the descent has ignored, or at which it has terminated."""
     d, check, started = run
     fresh = ~started & trial.finite
     descending = xp.where(started, d.descending, sets_out(check, trial))

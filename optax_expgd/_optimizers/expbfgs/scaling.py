@@ -7,6 +7,7 @@ from optax_expgd._numerics.blocks import Blocks, each, total
 
 _CHANCE = 3.0  # A bound on the variance of log|x| among random numbers; 1.23 if they are normal.
 _SPREAD = 16  # A variable that is this much above the typical size has other units.
+_FEW = 16  # Among up to this many variables, each has a meaning of its own.
 
 
 @arrays.jit
@@ -22,6 +23,6 @@ def from_start(x: Blocks) -> Blocks:
     logs = each(lambda a, log: xp.where(a > 0, log - mean, 0), sizes, logs)
     belief = xp.maximum(0, 1 - (_CHANCE * count / xp.maximum(blocks.dot(logs, logs), 1)) ** 2)
     scale = each(lambda a, log: xp.maximum(a / _SPREAD, xp.exp(mean + belief * log)), sizes, logs)
-    # Among many variables a 0 is like the others. Among few, each has a meaning of its own.
-    few = blocks.real_size(x) <= _SPREAD
+    # Among many variables a 0 is like the others. Among few, it says nothing of the units.
+    few = blocks.real_size(x) <= _FEW
     return each(lambda a, w: xp.where(few & (a == 0), 1, w), sizes, scale)

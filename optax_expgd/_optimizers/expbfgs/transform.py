@@ -132,10 +132,10 @@ def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransforma
 
     A trial that lowers the value becomes the anchor, and the radius grows to three times its step.
     Any other trial, even one whose value is NaN, is undone by the next update, and the radius is
-    cut. When the steps come to rest, the anchor is nudged and the descent restarts. Once a restart
-    gains nothing, the parameters go to the anchor and stay there. Until then they may be at a
-    trial: read `state.anchor`. This test leaves saddles and knows a kink from a minimum, but it may
-    take a plateau for one. `minimize` examines the Hessian, and does not.
+    cut. When the steps no longer matter, the anchor is perturbed and the descent restarts. Once a
+    restart gains nothing, the parameters go to the anchor and stay there. Until then they may be at
+    a trial: read `state.anchor`. This test leaves saddles and knows a kink from a minimum, but it
+    may take a plateau for one. `minimize` examines the Hessian, and does not.
 
     `update` needs `params` and `value=`, of one fixed function with an exact gradient. Nothing may
     follow it in a chain. Differentiation treats H and the step lengths as constants.

@@ -1,30 +1,35 @@
-"""What `expbfgs` does when its descent has come to rest: it nudges the anchor and sets out again.
+"""What `expbfgs` does when its descent has terminated: the phases of `_verification/phases.py`.
 
-The nudge is small, downhill and uneven, so it breaks any symmetry that has held the run on a
-saddle. The descent then polishes the answer. If the value falls visibly on the way, all this begins
-anew. If not, the run is over.
+The anchor is perturbed, and the descent sets out again and polishes the answer. If the value falls
+significantly on the way, all this begins again. If not, the run is over.
 
 That is all that an optimizer can do without the function. It counts the point as a minimum if the
-gradient is small beside the change that the nudge made to it, which a kink or a slope fails and a
-plateau may pass. `minimize` has the function, and puts the finding of its examination in place of
-this one.
+gradient is small beside the change that the perturbation made to it. A kink or a slope fails that
+test, but a plateau may pass it. `minimize` has the function, and puts the finding of its
+examination in place of this one.
 """
 
 from typing import NamedTuple
 
 import jax
 
-from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Precision, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._verification import phases
+from optax_expgd._verification import perturbation, phases
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.phases import Phase
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
-_MARGIN = 8.0  # At a kink the gradient changes by about twice its size, however far one goes.
+# At a minimum, a perturbation changes the gradient by at least this many times its size. At a kink
+# the gradient changes by about twice its size, however far one goes.
+_RESPONSE = 8.0
+_SPACING = 8.0  # The step of a difference, over the one that is best for a well-scaled function...
+_WIDEST_SPACING = 0.1  # ...but in half precision, no more than this share of a variable.
+_SHRINK = 1 / 8  # The factor for a perturbation that has raised the value too far.
 
 
 class Verification(NamedTuple):
@@ -55,16 +60,9 @@ class Verification(NamedTuple):
 
 
 def propose(d: Descent, check: Verification, box: Box | None) -> Blocks:
-    """What to subtract from the anchor. With no gradient, downhill is off a bound or towards 0."""
-    sign = each(lambda g, a: xp.copysign(1, xp.where(g == 0, a, g)), d.grad, d.anchor)
-    if box is not None:
-        sign = each(lambda s, active: xp.where(active, -s, s), sign, box.holds(d.anchor, sign))
-    return each(lambda p, s: xp.where(check.perturbing, p * s, 0), check.perturbation, sign)
-
-
-def visible(d: Descent, precision: Precision) -> jax.Array:
-    """A change in half the digits of the value."""
-    return precision.value**0.5 * xp.abs(d.value) + 4 * d.noise
+    """What to subtract from the anchor."""
+    lengths = each(lambda length: xp.where(check.perturbing, length, 0), check.perturbation)
+    return perturbation.directed(lengths, d.anchor, box)
 
 
 def sizes(d: Descent) -> Blocks:
@@ -80,15 +78,15 @@ def spacing(d: Descent, precision: Precision) -> Blocks:
         width = w * xp.sqrt(height * inverse)
         width = xp.where(width > 0, xp.minimum(width, size), size)
         size = xp.maximum(descent.size(a, w), width)
-        fraction = min(_MARGIN * eps**0.5, 0.1) * xp.sqrt(xp.maximum(width / size, _MARGIN * eps))
-        return fraction * size
+        fraction = min(_SPACING * eps**0.5, _WIDEST_SPACING)
+        return fraction * xp.sqrt(xp.maximum(width / size, _SPACING * eps)) * size
 
     return each(step, d.anchor, d.scale, sizes(d), d.inverse.main_diagonal())
 
 
 def ended_phase(d: Descent, check: Verification) -> jax.Array:
     """The phase that a termination of the descent ends."""
-    return phases.at_termination(check.phase, d.value < check.threshold - 4 * d.noise)
+    return phases.at_termination(check.phase, d.value < check.threshold)
 
 
 def is_last_termination(d: Descent, check: Verification) -> jax.Array:
@@ -99,89 +97,128 @@ def _effects(check: Verification, trial: Trial) -> Blocks:
     return each(lambda had, g: had | (g != 0), check.had_effect, trial.grad)
 
 
-def after_termination(
-    d: Descent, check: Verification, trial: Trial, examined: bool
-) -> tuple[Descent, Verification]:
-    """Ends the run, or plans the nudge. An examination that has found a minimum makes none."""
-    last, had_effect = is_last_termination(d, check), _effects(check, trial)
+def _responds_as_a_minimum(
+    d: Descent, check: Verification, precision: Precision, examined: bool
+) -> jax.Array:
+    """Whether the gradient is small beside the change that the perturbation has made to it."""
     slope, response = blocks.totals(
         lambda g, y, w: (xp.abs(g * w), y * w), d.grad, check.gradient_change, d.scale
     )
-    # A stiff variable can drown the slope of another in those sums. Where an examination has
-    # failed, the curvature has overflowed, and no change of the gradient excuses a slope.
-    slight = trial.precision.value**0.5 * (xp.abs(d.value) + d.decrease)
-    level = every(
+    # A stiff variable can hide the slope of another in those sums, so each is judged too. Where an
+    # examination has failed, the curvature has overflowed, and no response excuses a slope.
+    slight = precision.value**0.5 * (xp.abs(d.value) + d.decrease)
+    each_level = every(
         lambda g, y, w: (abs(g * w) <= slight) | (abs(g) <= y) & (not examined),
         *(d.grad, check.gradient_change, sizes(d)),
     )
-    own = xp.where(level & (_MARGIN * slope <= response), Finding.MINIMUM, Finding.NOT_STATIONARY)
-    finding = xp.where(last | examined, check.finding, Finding.UNTESTED)
-    finding = xp.where(last & (finding == Finding.UNTESTED), own, finding)
-    inert = every(xp.logical_not, had_effect) & (d.value != 0) & (blocks.real_size(d.grad) > 0)
-    finding = xp.where(last & inert, Finding.NO_EFFECT, finding)
-    # The descent cannot follow a slope that overflows, and nudges would creep down it for ever.
-    last |= (overflowed := ~xp.isfinite(slope) & (d.value < 0))
-    finding = xp.where(overflowed, Finding.DIVERGED, finding).astype(check.finding.dtype)
+    return each_level & (_RESPONSE * slope <= response)
 
-    # What a move within half the digits does to the value is no reason to go on.
-    near, inverse = spacing(d, trial.precision), d.inverse.main_diagonal()
-    harm = blocks.total(
-        lambda p, w, h: xp.where(h > 0, xp.square(p / w) / h, 0), near, d.scale, inverse
+
+def _has_no_effect(d: Descent, had_effect: Blocks) -> jax.Array:
+    """A gradient of 0 means nothing if no variable has ever had one, unless the fit is exact."""
+    return every(xp.logical_not, had_effect) & (d.value != 0) & (blocks.real_size(d.grad) > 0)
+
+
+def _has_overflowed(d: Descent) -> jax.Array:
+    """The descent cannot follow such a slope, and perturbations would creep down it for ever."""
+    return ~xp.isfinite(blocks.total(lambda g, w: xp.abs(g * w), d.grad, d.scale)) & (d.value < 0)
+
+
+def _significantly_lower(d: Descent, near: Blocks, precision: Precision) -> jax.Array:
+    """A value that is lower in half its digits, beyond its noise and the effect of a `near` move.
+
+    Without the last, a value that tends to 0 would always fall significantly.
+    """
+    effect = blocks.total(
+        lambda p, w, h: xp.where(h > 0, xp.square(p / w) / h, 0),
+        *(near, d.scale, d.inverse.main_diagonal()),
     )
-    # A variable that has shown no effect needs a long way to show any.
-    perturbation = each(
-        lambda had, p, size, uneven: uneven * xp.where(had, p, size) / _MARGIN,
-        *(had_effect, near, sizes(d), blocks.uneven(near)),
+    return d.value - (precision.value**0.5 * xp.abs(d.value) + ROUNDING_MARGIN * d.noise) - effect
+
+
+def after_termination(
+    d: Descent, check: Verification, trial: Trial, examined: bool
+) -> tuple[Descent, Verification]:
+    """Goes to the next phase. If the point has been `examined`, `check` holds that finding."""
+    had_effect, overflowed = _effects(check, trial), _has_overflowed(d)
+    ended, last = ended_phase(d, check), is_last_termination(d, check)
+    finding = first_that_applies(
+        (overflowed, Finding.DIVERGED),
+        (~last, check.finding if examined else Finding.UNTESTED),
+        (_has_no_effect(d, had_effect), Finding.NO_EFFECT),
+        (check.finding != Finding.UNTESTED, check.finding),
+        (_responds_as_a_minimum(d, check, trial.precision, examined), Finding.MINIMUM),
+        otherwise=Finding.NOT_STATIONARY,
     )
-    ended = ended_phase(d, check)
+    last |= overflowed
     phase = phases.following(ended, ~last & (finding == Finding.MINIMUM), conclusive=last)
+
+    near = spacing(d, trial.precision)
+    lengths = each(
+        lambda had, near, size: xp.where(had, near / _SPACING, perturbation.LONG * size),
+        *(had_effect, near, sizes(d)),
+    )
+    workspace = trees.where(last, check.workspace, perturbation.uneven(lengths))
+    threshold = _significantly_lower(d, near, trial.precision)
     d = descent.restart(d, d.informed)
-    d = d._replace(polishing=last | True, descending=phase == Phase.POLISHING)
-    threshold = d.value - visible(d, trial.precision) - harm
-    workspace = trees.where(last, check.workspace, perturbation)
+    d = d._replace(polishing=xp.ones_like(last), descending=phase == Phase.POLISHING)
     return d, Verification(phase, finding, threshold, had_effect, workspace)
+
+
+def _moved_in_vain(d: Descent, check: Verification, trial: Trial, box: Box | None) -> Blocks:
+    """Marks the perturbed variables that still have no effect, or that press back to a bound."""
+    idle = each(xp.logical_not, _effects(check, trial))
+    if box is not None:
+        active = box.holds(d.anchor, trial.grad)
+        idle = each(lambda idle, active, g: idle | active & (g != 0), idle, active, trial.grad)
+    return each(lambda length, idle: (length > 0) & idle, check.perturbation, idle)
+
+
+def _finding_beside(check: Verification, trial: Trial) -> jax.Array:
+    """A short perturbation that is not finite has met the edge of the domain, or minus infinity."""
+    short = every(lambda length, had: had | (length == 0), check.perturbation, check.had_effect)
+    edge = xp.where(trial.value == -xp.inf, Finding.DIVERGED, Finding.UNDEFINED)
+    return xp.where(~trial.finite & short, edge, check.finding).astype(check.finding.dtype)
+
+
+def _widened_scale(d: Descent, response: Blocks) -> Blocks:
+    """A slope that a perturbation does not disturb belongs to a variable that started too small.
+
+    Its scale grows until a step moves it by its size, or by 1.
+    """
+
+    def widen(w: jax.Array, g: jax.Array, y: jax.Array, size: jax.Array, h: jax.Array) -> jax.Array:
+        reach = xp.maximum(size, 1)
+        wanted = xp.sqrt(reach) * blocks.rsqrt(xp.abs(g) * h)
+        return xp.where((_RESPONSE * y < xp.abs(g)) & (wanted > w), xp.minimum(wanted, reach), w)
+
+    return each(widen, d.scale, d.grad, response, sizes(d), d.inverse.main_diagonal())
 
 
 def perturbed(
     d: Descent, check: Verification, trial: Trial, box: Box | None
 ) -> tuple[Descent, Verification]:
-    """Takes in a nudge. It is tried again without idle variables, or shorter if it did harm."""
-    had_effect = _effects(check, trial)
-    harmless = trial.finite & (trial.value - d.value <= d.value - check.threshold)
-    idle = each(xp.logical_not, had_effect)
-    if box is not None:  # A variable that presses back against its bound should stay on it.
-        idle = each(
-            lambda i, active, g: i | active & (g != 0),
-            idle,
-            box.holds(d.anchor, trial.grad),
-            trial.grad,
-        )
-    unused = each(lambda p, idle: (p > 0) & idle, check.perturbation, idle)
-    done = harmless & every(xp.logical_not, unused) | every(xp.equal, trial.x, d.anchor)
-    factor = xp.where(harmless, 1, 1 / _MARGIN)
-    shorter = each(lambda p, unused: xp.where(unused, 0, factor * p), check.perturbation, unused)
-    response = each(lambda h, g: xp.where(harmless, xp.abs(h - g), 0), trial.grad, d.grad)
+    """Takes in a perturbed point.
 
-    def rescale(
-        w: jax.Array, g: jax.Array, y: jax.Array, size: jax.Array, h: jax.Array
-    ) -> jax.Array:
-        # A slope that the nudge has not disturbed belongs to a variable whose start was too small.
-        frozen = done & harmless & (check.finding == Finding.UNTESTED) & (_MARGIN * y < xp.abs(g))
-        wanted = xp.sqrt(xp.maximum(size, 1)) * blocks.rsqrt(xp.abs(g) * h)
-        return xp.where(frozen & (wanted > w), xp.minimum(wanted, xp.maximum(size, 1)), w)
-
-    scale = each(rescale, d.scale, d.grad, response, sizes(d), d.inverse.main_diagonal())
-    wall = xp.where(trial.value == -xp.inf, Finding.DIVERGED, Finding.UNDEFINED)
-    not_finite = ~trial.finite & every(
-        lambda p, had: had | (p == 0), check.perturbation, check.had_effect
+    The perturbation is taken again without the variables that it has moved in vain, and shorter if
+    it has raised the value significantly.
+    """
+    rise, in_vain = trial.value - d.value, _moved_in_vain(d, check, trial, box)
+    harmless = trial.finite & (rise <= d.value - check.threshold)
+    done = harmless & every(xp.logical_not, in_vain) | every(xp.equal, trial.x, d.anchor)
+    factor = xp.where(harmless, 1, _SHRINK)
+    again = each(
+        lambda length, vain: xp.where(vain, 0, factor * length), check.perturbation, in_vain
     )
+    response = each(lambda h, g: xp.where(harmless, xp.abs(h - g), 0), trial.grad, d.grad)
     # The way back down is no gain, but it gives a scale to a run that has had no other.
-    rise = xp.where(done & harmless & (d.decrease > 0), xp.maximum(trial.value - d.value, 0), 0)
-    d = descent.accept(d, done & harmless, trial, box)
-    d = d._replace(scale=scale, descending=done, decrease=d.decrease - rise)
-    return d, check._replace(
-        workspace=each(lambda y, p: xp.where(done, y, p), response, shorter),
-        had_effect=had_effect,
-        phase=xp.where(done, xp.int32(Phase.RETURNING), check.phase),
-        finding=xp.where(not_finite, wall, check.finding).astype(check.finding.dtype),
+    rise = xp.where(done & harmless & (d.decrease > 0), xp.maximum(rise, 0), 0)
+    unexamined = done & harmless & (check.finding == Finding.UNTESTED)
+    scale = trees.where(unexamined, _widened_scale(d, response), d.scale)
+    d = descent.accept(d, done & harmless, trial, box)._replace(scale=scale)
+    return d._replace(descending=done, decrease=d.decrease - rise), check._replace(
+        workspace=trees.where(done, response, again),
+        had_effect=_effects(check, trial),
+        phase=phases.after_trial(check.phase, ~done),
+        finding=_finding_beside(check, trial),
     )

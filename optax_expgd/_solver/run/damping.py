@@ -1,12 +1,12 @@
 """The rules that the ordinary and the careful Levenberg-Marquardt method share.
 
 With J the Jacobian of the residuals r, a step s minimizes |r + Js|² + λ·sᵀDs. The damping λ falls
-after a step that gains what this model predicted. A step that gains nothing is undone, and λ rises
-by 2, 4, 8, … for such steps in a row (Nielsen, 1999). The diagonal D makes this independent of
-units (Moré, 1978).
+after a step whose actual reduction of the cost is close to the predicted one. After a rejected
+step it rises, by 2, 4, 8, … for such steps in a row (Nielsen, 1999). The diagonal D makes this
+independent of units (Moré, 1978).
 
-Steps and gradients here are balanced: written in variables for which every column of J has length
-1. `jac_scale` is the change of each variable that is 1 in those.
+Steps and gradients here are *equilibrated*: written in the variables x/jac_scale, for which every
+column of J has the norm 1.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,18 @@ import jax
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.box import Box
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
-FIRST = 1e-3
-_FALL = 0.2  # The damping falls by this factor after a good step, or more if the model was exact.
-_CAUTION = 300.0  # The weight, over the cost, of a step as long as the variable itself.
-PATIENCE = 20  # Steps that gain less than half the digits of the cost...
-_SLIGHT = 1e-3  # ...and less than this share of one residual's part in it.
-_UNEVEN = 1e-3  # The perturbation of a first step, over its typical entry.
-PERTURBATION = 1e-2  # That of a point, over a variable or the change that would double the cost.
+FIRST = 1e-3  # The damping of the first step.
+_SUFFICIENT = 1e-4  # The least ratio of actual to predicted reduction for an accepted step.
+_FALL = 0.2  # The factor for the damping after a step with a ratio of about 1...
+_FASTEST_FALL = 1e-3  # ...and of exactly 1, so that a linear model takes few steps.
+_ACCURATE = 0.01  # The factor goes from the one to the other over this distance from 1.
+_CAUTION = 300.0  # The least weight in D, over the cost, of a step as long as its variable.
+_UNEVEN = 1e-3  # What a first step is disturbed by, over its typical entry.
+_PATIENCE = 20  # The descent terminates after this many idle steps in a row...
+_PATIENCE_IN_ROUNDING = 4  # ...or this many whose predicted reduction is mere rounding.
+_IDLE_SHARE = 1e-3  # An idle step gains less than this share of one residual's part in the cost.
 
 
 class Model(Protocol):
@@ -33,7 +37,7 @@ class Model(Protocol):
     @property
     def x(self) -> jax.Array: ...
     @property
-    def column_norms(self) -> jax.Array: ...  # Of the columns.
+    def column_norms(self) -> jax.Array: ...
     @property
     def jac_scale(self) -> jax.Array: ...
     @property
@@ -48,8 +52,12 @@ class Model(Protocol):
 
 class Damping(NamedTuple):
     value: jax.Array
-    rise: jax.Array  # The factor for it if the next trial fails.
+    rise: jax.Array  # The factor for it if the next trial is rejected.
     idle: jax.Array  # Steps in a row that have gained next to nothing.
+
+    @property
+    def has_stagnated(self) -> jax.Array:
+        return self.idle >= _PATIENCE
 
 
 def start(value: Any, dtype: Any) -> Damping:
@@ -62,46 +70,64 @@ def equilibrated(model: Model, change: jax.Array) -> jax.Array:
 
 def cost_error(model: Model, eps: float) -> jax.Array:
     """A bound on the rounding error of the cost."""
-    return 4 * (eps * model.cost + xp.sqrt(model.cost) * xp.sqrt(model.rounding))
+    return ROUNDING_MARGIN * (eps * model.cost + xp.sqrt(model.cost) * xp.sqrt(model.rounding))
 
 
 def reduction(old: Model, fall: jax.Array, slopes: jax.Array, eps: float) -> jax.Array:
-    """The `fall` of the cost; or where rounding hides that, the one that the mean slope gives."""
+    """The `fall` of the cost. Where rounding hides that, the trapezoid rule gives it from the sum
+    of the `slopes` at both ends of the step.
+    """
     return xp.where(xp.abs(fall) <= cost_error(old, eps), -slopes / 2, fall)
 
 
-def is_good(gain: jax.Array, predicted: jax.Array, ratio: jax.Array) -> jax.Array:
-    """Whether to accept a step, given the ratio of its actual to its predicted reduction."""
-    return (predicted > 0) & (ratio > xp.where(gain > 0, 1e-4, 0.5))
+def is_acceptable(actual: jax.Array, predicted: jax.Array) -> jax.Array:
+    return (predicted > 0) & (actual > _SUFFICIENT * predicted)
+
+
+def _fall(ratio: jax.Array) -> jax.Array:
+    """Nielsen's factor for the damping after an accepted step, with a lower floor near 1."""
+    floor = xp.clip(_FALL * xp.abs(1 - ratio) / _ACCURATE, _FASTEST_FALL, _FALL)
+    return xp.maximum(floor, 1 - (2 * xp.minimum(ratio, 1) - 1) ** 3)
+
+
+def _idle_steps(damping: Damping, old: Model, gain: Any, predicted: Any, eps: float) -> jax.Array:
+    """A step is idle if its `gain` is below half the digits of the cost, and far below noise."""
+    share = xp.minimum(eps**0.5, _IDLE_SHARE / xp.maximum(old.points, 1).astype(gain.dtype))
+    idle = xp.where(gain <= share * old.cost, damping.idle + 1, 0)
+    in_rounding = 2 * xp.abs(predicted) <= ROUNDING_MARGIN * old.rounding
+    return xp.where(in_rounding, damping.idle + _PATIENCE // _PATIENCE_IN_ROUNDING, idle)
 
 
 def update(
-    damping: Damping, old: Model, good: Any, gain: Any, predicted: Any, ratio: Any, eps: float
+    damping: Damping, old: Model, accepted: Any, actual: Any, predicted: Any, eps: float
 ) -> Damping:
-    """The damping after a step from the `old` model."""
-    fall = xp.clip(20 * xp.abs(1 - ratio), 1e-3, _FALL)
-    fall = xp.maximum(fall, 1 - (2 * xp.minimum(ratio, 1) - 1) ** 3)
-    slight = xp.minimum(eps**0.5, _SLIGHT / xp.maximum(old.points, 1).astype(gain.dtype))
-    idle = xp.where(xp.where(good, gain, predicted) <= slight * old.cost, damping.idle + 1, 0)
-    rounded = xp.abs(predicted) <= 2 * old.rounding
+    """The damping after a step from the `old` model, given its reductions."""
+    factor = xp.where(accepted, _fall(actual / predicted), damping.rise)
     return Damping(
-        value=xp.clip(damping.value * xp.where(good, fall, damping.rise), eps**2, 1 / eps**2),
-        rise=xp.where(good, 2, 2 * damping.rise),
-        idle=xp.where(rounded, damping.idle + PATIENCE // 4, idle),
+        value=xp.clip(damping.value * factor, eps**2, 1 / eps**2),
+        rise=xp.where(accepted, 2, 2 * damping.rise),
+        idle=_idle_steps(damping, old, xp.where(accepted, actual, predicted), predicted, eps),
     )
 
 
-def weights(damping: Damping, model: Model, largest: jax.Array, size: jax.Array) -> jax.Array:
-    """λ·D, where D has the `largest` length that each column has had."""
+def weights(
+    damping: Damping, model: Model, largest: jax.Array, scale: jax.Array, box: Box | None
+) -> tuple[jax.Array, jax.Array]:
+    """λ·D, where D comes from the `largest` norm of each column so far; and the free variables."""
     # A variable with little effect is damped by its size, or one step would throw it far away.
-    cautious = xp.sqrt(_CAUTION * model.cost) * model.jac_scale / size
-    return xp.square(xp.sqrt(damping.value) * xp.maximum(largest / model.column_norms, cautious))
+    floor = xp.sqrt(_CAUTION * model.cost) * model.jac_scale / xp.maximum(xp.abs(model.x), scale)
+    weights = xp.square(xp.sqrt(damping.value) * xp.maximum(largest / model.column_norms, floor))
+    free = (model.jac_scale > 0) & xp.isfinite(weights)
+    if box is not None:
+        free &= ~box.holds(model.x, model.grad)
+    return xp.where(free, weights, 0), free
 
 
-def unevenness(model: Model, step: jax.Array, weights: jax.Array, size: jax.Array) -> jax.Array:
-    """What to add to a first step, to break any symmetry that would hold the run on a saddle."""
-    typical = xp.sqrt(xp.abs(blocks.dot((model.grad,), (step,))) / (1 + weights) / len(step))
-    return _UNEVEN * xp.minimum(blocks.uneven((step,))[0] * typical, equilibrated(model, size))
+def unevenness(model: Model, step: jax.Array, weights: jax.Array, scale: jax.Array) -> jax.Array:
+    """What to add to a first step. From a symmetric start, exact steps may lead to a saddle."""
+    typical = xp.sqrt(xp.abs(blocks.inner(model.grad, step)) / (1 + weights) / len(step))
+    size = equilibrated(model, xp.maximum(xp.abs(model.x), scale))
+    return _UNEVEN * xp.minimum(blocks.uneven((step,))[0] * typical, size)
 
 
 def within(

@@ -1,10 +1,9 @@
-"""Drives `expbfgs` on blocks, and decides on each point where its descent comes to rest.
+"""Drives `expbfgs` on blocks, and decides on each point where its descent terminates.
 
 Outside a trace, for up to 64 variables, the certificate in `probes.py` accepts an ordinary minimum
 from gradients alone, so that nothing more need be compiled. Any other point is examined, by
-products with the Hessian. The descent then goes on with the curvature that was found. At a regular
-minimum that only polishes the answer. Any other point is nudged first, and examined again once
-nothing more is gained.
+products with the Hessian. The descent then goes on with the curvature that was found: `POLISHING`
+at a regular minimum, and else `PERTURBING`, after which the point is examined again.
 """
 
 import dataclasses
@@ -27,9 +26,11 @@ from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
 from optax_expgd._solver import verdict
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
-from optax_expgd._solver.solution import examination, probes, quadratic_model
-from optax_expgd._solver.solution.examination import Examination, History
+from optax_expgd._solver.solution import examine_function, probes, quadratic_model
+from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._solver.solution.examine_function import History
 from optax_expgd._verification.findings import Finding, is_minimum
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, negligible_reduction
 
 # The stages after a step, in their order.
 _START, _PERTURBED, _CERTIFY, _EXAMINE, _TERMINATED, _AIM = range(1, 7)
@@ -49,7 +50,7 @@ def _memory(size: int) -> int:
 
 
 class _State(NamedTuple):
-    x: Blocks  # The point of the last step. After `_AIM`, the next one if the descent is at rest.
+    x: Blocks  # The point of the last step. After `_AIM`, the next one unless the descent goes on.
     stage: jax.Array
     run: rule.Run
     evaluated: Trial  # What that step has found, without its `x`.
@@ -70,7 +71,7 @@ def _gradient(problem: Problem, x: Blocks) -> tuple[jax.Array, Blocks]:
 
 
 def _is_rough(finding: jax.Array) -> jax.Array:
-    """The descent leaves a true saddle, so one where it rests is no more than a rough spot."""
+    """The descent leaves a true saddle, so one where it terminates is no more than a rough spot."""
     return (finding == Finding.NOT_STATIONARY) | (finding == Finding.SADDLE)
 
 
@@ -101,33 +102,29 @@ def _informed(d: Descent, found: Examination) -> Descent:
 
 def _to_examine(problem: Problem, state: _State) -> Any:
     d, check, _ = state.run
-    # A gradient of 0 may have underflowed, unless the fit is exact or a bound ends a term.
+    # A curvature of 0 may have underflowed, unless the fit is exact or a bound has ended a term.
     suspect = d.value != 0
     if problem.box is not None:
         suspect &= blocks.every(xp.logical_not, problem.box.on(d.anchor))
     had_effect = each(lambda had: had & suspect, check.had_effect)
-    point = (
-        d.anchor,
-        problem.box,
-        verification.sizes(d),
-        verification.spacing(d, state.evaluated.precision),
-    )
+    spacing = verification.spacing(d, state.evaluated.precision)
+    point = d.anchor, problem.box, verification.sizes(d), spacing
     return point, History(d.value, d.decrease, d.scale, d.steps, had_effect)
 
 
 def _examine(problem: Problem, query: Any) -> Examination:
     point, history = query
     model = quadratic_model.of(problem.objective, problem.layout, *point)
-    return examination.of_hessian(model, history)
+    return examine_function.examine(model, history)
 
 
 def _noted(
     check: verification.Verification, found: Examination, last: jax.Array
 ) -> verification.Verification:
-    """Before the last rest, a finding counts only if it spares the point a nudge."""
+    """Before the last termination, a finding counts only if it saves a perturbation."""
     finding = xp.where(_is_rough(found.finding), Finding.NOT_STATIONARY, found.finding)
     untested = finding == Finding.UNTESTED
-    # The nudge may have met the edge of the domain.
+    # The perturbation may have met the edge of the domain.
     not_finite = (check.finding == Finding.UNDEFINED) | (check.finding == Finding.DIVERGED)
     final = xp.where(
         not_finite & (untested | (finding == Finding.NOT_STATIONARY)), check.finding, finding
@@ -148,12 +145,7 @@ def _examined(problem: Problem, state: _State, found: Examination) -> _State:
     d, check, _ = state.run
     last = verification.is_last_termination(d, check)
     inform = ~last & (found.finding != Finding.UNTESTED)
-    inform &= (found.finding != Finding.MINIMUM) | (found.metric is not None)
     d = _lightly(d, lambda d: trees.where(inform, _informed(d, found), d))
-    if not isinstance(d.inverse, Dense):  # This pair makes the next step Newton's.
-        s, y = each(xp.divide, found.step, d.scale), each(lambda g, w: -g * w, d.grad, d.scale)
-        sy = blocks.dot(s, y)
-        d = d._replace(inverse=d.inverse.learn(inform & (sy > 0), s, y, sy, inform))
     return state.then(_TERMINATED, d, _noted(check, found, last))
 
 
@@ -179,9 +171,8 @@ def _perturbed(problem: Problem, state: _State, _: None) -> _State:
 
 
 def _terminated(problem: Problem, state: _State, _: None) -> _State:
-    return state.then(
-        _AIM, *verification.after_termination(*state.run[:2], state.trial, examined=True)
-    )
+    d, check = verification.after_termination(*state.run[:2], state.trial, examined=True)
+    return state.then(_AIM, d, check)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -248,7 +239,8 @@ class ExpBFGSDriver(Driver):
         last = verification.is_last_termination(d, check)
         # Polishing accepts any step that noise can excuse. So a minimum stands without a second
         # examination only if the noise is too small to matter as a gain.
-        quiet = 4 * d.noise <= probes.negligible_gain(d, self._precision.coarse)
+        negligible = negligible_reduction(d.value, d.decrease, self._precision.coarse)
+        quiet = ROUNDING_MARGIN * d.noise <= negligible
         stands = last & (check.finding == Finding.MINIMUM) & quiet
         stage = arrays.first_that_applies(
             (d.descending, STEP),
@@ -290,10 +282,8 @@ class ExpBFGSDriver(Driver):
     def finish(self, problem: Problem, state: _State, stop: jax.Array, steps: jax.Array) -> Outcome:
         (d, check, started), (first_value, first_norm) = state.run, state.first
         reached = verdict.reach(stop, xp.where(check.finished, check.finding, Finding.UNTESTED))
-        norm, saved = (
-            xp.where(started, d.grad_norm, xp.nan),
-            _formats.from_run(rule.rewind(state.run)),
-        )
+        norm = xp.where(started, d.grad_norm, xp.nan)
+        saved = _formats.from_run(rule.rewind(state.run))
         if self.default:
             eps = max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
             saved = _formats.default_state(saved, blocks.length(d.anchor), eps)

@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from optax_expgd._inputs import checkify
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import jaxprs, mesh, tangents, xla
-from optax_expgd._numerics import trees
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem
 from optax_expgd._solver.run.loop import Loop
 from optax_expgd._solver.run.progress import Bar
@@ -47,7 +48,7 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Outcome
             runs = _batched(levels, lambda p: loop.advance(p, loop.begin(p), _STRAGGLERS), problem)
             return _in_turn(levels, loop.complete, problem, runs)
 
-        def plainly(fun: Callable[..., Outcome], *args: Any) -> Outcome:
+        def plainly(fun: Any, *args: Any) -> Outcome:
             in_turn = functools.partial(_in_turn, levels, fun)
             return xla.one_kernel(in_turn, *args) if small else in_turn(*args)
 
@@ -107,13 +108,26 @@ _in_turn = functools.partial(_over, jax.lax.map)
 
 
 def _rescue_in_turn(levels: _Levels, loop: Loop, problem: Problem, outcome: Outcome) -> Outcome:
+    """Visits the doubtful lanes only."""
     if not levels:
         return loop.rescue(problem, outcome)
-    return jax.lax.cond(
-        outcome.attempt.doubtful.any(),
-        lambda: _in_turn(levels, loop.rescue, problem, outcome),
-        lambda: mesh.like(outcome._replace(attempt=None), problem.x0),
-    )
+    doubtful, first = outcome.attempt.doubtful, outcome._replace(attempt=None)
+    if xla.at_most(doubtful.size, 0):
+        return first
+    doubtful = doubtful.any(tuple(range(1, doubtful.ndim)))
+    (order,) = jnp.nonzero(doubtful, size=doubtful.shape[0])
+
+    def over_doubtful(fun: Callable[..., Outcome], lanes: Any) -> Outcome:
+        def visit(k: jax.Array, outcomes: Outcome) -> Outcome:
+            rescued = fun(jax.tree.map(lambda leaf: blocks.row(leaf, order[k]), lanes))
+            update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=order[k], axis=0)
+            return jax.tree.map(update, outcomes, rescued)
+
+        count = doubtful.sum(dtype=jnp.int32)
+        return jax.lax.fori_loop(jnp.int32(0), count, visit, mesh.like(first, problem.x0))
+
+    inner = functools.partial(_rescue_in_turn, levels[:-1], loop)
+    return _over(over_doubtful, levels[-1:], inner, problem, outcome)
 
 
 def _shares_a_large_matrix(levels: _Levels, problem: Problem) -> bool:

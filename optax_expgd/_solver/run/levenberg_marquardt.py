@@ -1,35 +1,39 @@
-"""The careful descent of `least_squares`: the rules of `damping.py`, on a QR factorization.
+"""The descent of the careful method: the rules of `damping.py`, on a QR factorization.
 
-Close to a minimum, a short step that overshoots shows curvature that J lacks: that of a corner, or
-of large residuals. Such bends are kept as further rows of J. J also lacks the curvature of a
-variable that enters as its square, and that is added in closed form.
+The Gauss-Newton model lacks the term Σ rᵢ∇²rᵢ of the Hessian. Two parts of that are added here.
 
-The descent comes to rest when its steps no longer matter. That says nothing of whether it has found
-a minimum, and this module does not ask.
+- Close to a minimum, a short step that overshoots has met a corner or large residuals. The change
+  of the gradient that the model does not explain becomes a further row of J, a *secant row*.
+- A variable that enters as its square has the *residual curvature* g/x, in closed form.
+
+The descent terminates when its steps no longer matter. Whether it has found a minimum is not asked
+here.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 
-from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
-from optax_expgd._numerics import blocks, orthogonal, trees
-from optax_expgd._numerics.blocks import Layout, dot
+from optax_expgd._numerics import blocks, cholesky, orthogonal, trees
+from optax_expgd._numerics.blocks import Layout, inner
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import descent
 from optax_expgd._solver.run import damping
 from optax_expgd._solver.run.damping import Damping
-from optax_expgd._solver.solution.linear_model import Memory, Model, least_gain, resolution
+from optax_expgd._solver.solution.linear_model import Memory, Model
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, least_reduction, rank_tolerance
 
-_CLOSE = 1e-2  # A step is short, and its gain small, below this share of the variables and cost.
+_SHORT = 1e-2  # A step is short if it changes no variable by more than this share of its size.
+# A variable enters as its square if, over a step that changes it by this share of itself...
+_TELLING_CHANGE = 0.25
+_PROPORTIONAL = 0.02  # ...the norm of its column changes in proportion, to within this.
 
 
 class Descent(NamedTuple):
     model: Model  # At the last accepted point.
     memory: Memory
     trial: jax.Array
-    predicted: jax.Array  # The decrease that the model predicts for the step, before it is rounded.
+    predicted: jax.Array  # The reduction of the cost at the trial.
     damping: Damping
     fresh: jax.Array  # Whether the trial is a start, which need not be any better.
     first: jax.Array  # Whether the model is at one.
@@ -39,147 +43,138 @@ class Descent(NamedTuple):
     descending: jax.Array
 
 
-def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
-    return dot((first,), (second,))
+def start(model: Model, largest: jax.Array, first_damping: jax.Array) -> Descent:
+    """A descent whose first trial is `model.x`. The rest of the model is not used."""
+    x, no = model.x, xp.zeros((), bool)
+    secant_rows = xp.zeros((len(x), max(min(len(x), cholesky.SMALL), 1)), x.dtype)
+    return Descent(
+        model=model,
+        memory=Memory(largest, secant_rows, xp.zeros_like(x, bool)),
+        trial=x,
+        predicted=xp.ones((), x.dtype),
+        damping=damping.start(first_damping, x.dtype),
+        fresh=~no,
+        first=no,
+        inside=no,
+        not_finite=no,
+        too_far=no,
+        descending=~no,
+    )
+
+
+def _curvature_times(d: Descent, step: jax.Array) -> jax.Array:
+    """The product with the curvature that the memory adds to JᵀJ."""
+    rows = d.model.equilibrate_rows(d.memory.secant_rows)
+    secant = blocks.times(rows, blocks.times(step, rows))
+    return secant + d.model.residual_curvature(d.memory.squared) * step
 
 
 def _predicted_reduction(d: Descent, step: jax.Array) -> jax.Array:
-    model, (_, secant_rows, squared) = d.model, d.memory
-    image, bent = model.image(step), blocks.times(step, model.equilibrate_rows(secant_rows))
-    beyond = _dot(bent, bent) + _dot(step, model.residual_curvature(squared) * step)
-    return -_dot(image, model.rows[-1] + image / 2) - beyond / 2
+    image = d.model.image(step)
+    return -inner(image, d.model.rows[-1] + image / 2) - inner(step, _curvature_times(d, step)) / 2
 
 
-def _learn(d: Descent, step: jax.Array, change: jax.Array, overshot: jax.Array) -> jax.Array:
-    """The bends, after a step that has changed the gradient by so much."""
-    known, secant_rows = d.memory.secant_rows, d.model.equilibrate_rows(d.memory.secant_rows)
-    image, bent = d.model.image(step), blocks.times(step, secant_rows)
-    bending = blocks.times(secant_rows, bent)
-    missed = change - blocks.times(d.model.rows[:-1], image) - bending
-    missed -= d.model.residual_curvature(d.memory.squared) * step
-    bend = missed * blocks.rsqrt(_dot(missed, step)) * d.model.column_norms
-    # The rounding of the residuals changes the slope too.
-    overshot &= _dot(missed, step) > xp.sqrt(_dot(image, image) * d.model.rounding)
-    overshot &= blocks.every(xp.isfinite, (bend,))
-    # A bend fades as steps along it fail to confirm it.
-    along = xp.where(_dot(bent, bent) > 0, bent / _dot(bent, bent), 0)
-    faded = known - (bending * d.model.column_norms)[:, None] * along[None] / 2
-    return xp.where(overshot, xp.concatenate([bend[:, None], known[:, :-1]], 1), faded)
+def _with_secant_row(d: Descent, step: jax.Array, change: jax.Array) -> jax.Array:
+    """The symmetric rank-one update for a `change` of the gradient, if that adds curvature."""
+    known = d.memory.secant_rows
+    missed = change - blocks.times(d.model.rows[:-1], d.model.image(step))
+    missed -= _curvature_times(d, step)
+    row = missed * blocks.rsqrt(inner(missed, step)) * d.model.column_norms
+    updated = xp.concatenate([row[:, None], known[:, :-1]], 1)
+    return xp.where(xp.all(xp.isfinite(row)), updated, known)
+
+
+def _faded(d: Descent, step: jax.Array) -> jax.Array:
+    """The secant rows, halved along a step that has not confirmed them. Stale ones slow it down."""
+    known = d.memory.secant_rows
+    image = blocks.times(step, d.model.equilibrate_rows(known))
+    along = xp.where(inner(image, image) > 0, image / inner(image, image), 0)
+    return known - blocks.times(known, image)[:, None] * along[None] / 2
 
 
 def _is_squared(d: Descent, new: Model) -> jax.Array:
-    """The last step that changed a variable by a good part of itself decides."""
-    ratio = xp.abs(new.x / d.model.x)
-    alike = xp.abs(new.column_norms / d.model.column_norms / ratio - 1) < 0.02
-    telling = (xp.abs(ratio - 1) > 0.25) & (xp.minimum(new.column_norms, d.model.column_norms) > 0)
-    return xp.where(telling & new.finite, alike, d.memory.squared)
+    """Marks the variables whose columns are in proportion to them. The last long change decides."""
+    old, ratio = d.model, xp.abs(new.x / d.model.x)
+    proportional = xp.abs(new.column_norms / old.column_norms / ratio - 1) < _PROPORTIONAL
+    telling = (xp.abs(ratio - 1) > _TELLING_CHANGE) & new.finite
+    telling &= xp.minimum(new.column_norms, old.column_norms) > 0
+    return xp.where(telling, proportional, d.memory.squared)
 
 
 def observe(d: Descent, new: Model, scale: jax.Array, box: Box | None, eps: float) -> Descent:
-    """Accepts or undoes the trial, and changes the damping."""
-    old = d.model
-    step, before = old.equilibrated(new.x - old.x), old.grad
-    after = (
-        xp.where(old.jac_scale > 0, new.grad * (new.column_norms / old.column_norms), 0)
-        * new.unit
-        / old.unit
-    )
-    slope, last_slope = _dot(before, step), _dot(after, step)
-    fall = old.cost - xp.square(new.norm / old.unit) / 2
-    jumped = xp.abs(fall) > xp.abs(slope) + xp.abs(last_slope) + damping.cost_error(old, eps)
-    gain = damping.reduction(old, fall, slope + last_slope, eps)
-    ratio = (
-        1 + (gain - _predicted_reduction(d, step)) / d.predicted
-    )  # A step is not blamed for being rounded.
-    good = new.finite & (d.fresh | damping.is_good(gain, d.predicted, ratio))
-    good, ratio = xla.once((good, ratio))
-    updated = damping.update(d.damping, old, good, gain, d.predicted, ratio, eps)
+    """Accepts or rejects the trial, learns from it, and changes the damping."""
+    old, step = d.model, d.model.equilibrated(new.x - d.model.x)
+    grad = xp.where(old.jac_scale > 0, new.grad * (new.column_norms / old.column_norms), 0)
+    grad = grad * new.unit / old.unit
+    first_slope, last_slope = inner(old.grad, step), inner(grad, step)
+    fall, error = old.cost - xp.square(new.norm / old.unit) / 2, damping.cost_error(old, eps)
+    actual = damping.reduction(old, fall, first_slope + last_slope, eps)
+    accepted = new.finite & (d.fresh | damping.is_acceptable(actual, d.predicted))
 
-    size = xp.maximum(xp.abs(old.x), scale)
-    close = blocks.every(lambda s, size: xp.abs(s) <= _CLOSE * size, (new.x - old.x,), (size,))
-    close &= d.predicted <= _CLOSE * old.cost
-    overshot = close & (slope < 0) & (last_slope > xp.where(good, -slope / 2, 0))
-    secant_rows = _learn(d, step, after - before, overshot)
-    largest, known, _ = d.memory
-    memory = Memory(
-        largest=xp.where(good, xp.maximum(largest, new.column_norms), largest),
-        secant_rows=xp.where(
-            close, xp.where(jumped | d.fresh, 0, secant_rows), xp.where(good, 0, known)
-        ),
-        squared=_is_squared(d, new),
-    )
-    inside = d.inside
-    if box is not None:
-        inside = inside | ~new.finite & xp.any(box.on(new.x) & (new.x != old.x))
+    short = xp.all(xp.abs(new.x - old.x) <= _SHORT * xp.maximum(xp.abs(old.x), scale))
+    overshot = short & (first_slope < 0) & (last_slope > 0)
+    rows = xp.where(overshot, _with_secant_row(d, step, grad - old.grad), _faded(d, step))
+    # Secant rows hold only nearby. And across a jump of the cost, the slopes show no curvature.
+    jumped = short & (xp.abs(fall) > xp.abs(first_slope) + xp.abs(last_slope) + error)
+    forget = d.fresh | accepted & ~short | jumped
+    largest = xp.where(accepted, xp.maximum(d.memory.largest, new.column_norms), d.memory.largest)
+
+    landed = box is not None and xp.any(box.on(new.x) & (new.x != old.x))
+    updated = damping.update(d.damping, old, accepted, actual, d.predicted, eps)
     return d._replace(
-        model=trees.where(good, new, old),
-        memory=memory,
+        model=trees.where(accepted, new, old),
+        memory=Memory(largest, xp.where(forget, 0, rows), _is_squared(d, new)),
         damping=trees.where(d.fresh, d.damping, updated),
         fresh=xp.zeros_like(d.fresh),
         first=d.fresh,
-        inside=inside,
+        inside=d.inside | landed & ~new.finite,
         not_finite=~new.finite,
-        too_far=~good & ~close & (fall < -damping.cost_error(old, eps)),
-        descending=good | ~d.fresh,
+        too_far=~accepted & ~short & (fall < -error),
+        descending=accepted | ~d.fresh,
     )
 
 
-def _step(d: Descent, scale: jax.Array, box: Box | None, eps: float) -> jax.Array:
-    """The damped step, balanced, and within the bounds."""
-    model, size = d.model, xp.maximum(xp.abs(d.model.x), scale)
-    largest, secant_rows, squared = d.memory
-    weights = damping.weights(d.damping, model, largest, size) + model.residual_curvature(squared)
-    free = (model.jac_scale > 0) & xp.isfinite(weights)
-    if box is not None:
-        free &= ~box.holds(model.x, model.grad)
-    weights = xp.where(free, weights, 0)
+def _damped_step(d: Descent, scale: jax.Array, box: Box | None, eps: float) -> jax.Array:
+    model, (largest, secant_rows, squared) = d.model, d.memory
+    weights, free = damping.weights(d.damping, model, largest, scale, box)
+    weights = weights + model.residual_curvature(squared)
 
     def solve(free: jax.Array, fixed: Any) -> jax.Array:
-        return orthogonal.damped_step(
-            model.system(secant_rows, free, fixed), weights, resolution(eps)
-        )
+        system = model.system(secant_rows, free, fixed)
+        return orthogonal.damped_step(system, weights, free, rank_tolerance(eps))
 
     step = solve(free, None)
-    step += xp.where(free & d.first, damping.unevenness(model, step, weights, size), 0)
+    step += xp.where(free & d.first, damping.unevenness(model, step, weights, scale), 0)
     if box is None:
         return step
     return damping.within(box, model, step, lambda stopped, fixed: solve(free & ~stopped, fixed))
 
 
+def limits(d: Descent, box: Box | None) -> Box | None:
+    """The box for the next trial. It shuns the bounds once one has proved not finite."""
+    return None if box is None else trees.where(d.inside, box.interior(d.model.x), box)
+
+
 def aim(d: Descent, change: jax.Array, box: Box | None, layout: Layout) -> Descent:
     """Makes the next trial of a change of the variables."""
-    x, change = d.model.x, xp.where(xp.isfinite(d.model.x + change), change, 0)
-    trial = x + change
-    if box is not None:
-        trial = box.clip(trial)
-        change = xp.where(trial == x + change, change, trial - x)
-    predicted = _predicted_reduction(d, d.model.equilibrated(change))
-    return d._replace(trial=layout.round((trial,))[0], predicted=predicted)
-
-
-def limits(d: Descent, box: Box | None) -> Box | None:
-    return None if box is None else trees.where(d.inside, box.interior(d.model.x), box)
+    x = d.model.x
+    trial = xp.where(xp.isfinite(x + change), x + change, x)
+    (trial,) = layout.round((trial if box is None else box.clip(trial),))
+    predicted = _predicted_reduction(d, d.model.equilibrated(trial - x))
+    return d._replace(trial=trial, predicted=predicted)
 
 
 def matters(d: Descent, eps: float) -> jax.Array:
     """Whether the trial would change the residuals by more than their rounding does."""
     model = d.model
     image = model.image(model.equilibrated(d.trial - model.x))
-    noise = least_gain(eps) * model.cost + 4 * len(model.x) * model.residual_rounding**2
-    curved = xp.any(d.memory.secant_rows != 0) | xp.any(d.memory.squared)
-    return _dot(image, image) + xp.where(curved, d.predicted, 0) > noise
+    rounding = ROUNDING_MARGIN * len(model.x) * model.residual_rounding**2
+    return inner(image, image) > least_reduction(eps) * model.cost + rounding
 
 
 def propose(d: Descent, scale: jax.Array, box: Box | None, layout: Layout, eps: float) -> Descent:
-    """Finds the next trial, and sees whether there is need of one."""
-    box, model = limits(d, box), d.model
-    step = xla.once(_step(d, scale, box, eps))
-    d = aim(d, step * model.jac_scale, box, layout)
-    lost = blocks.every(
-        lambda t, x, w: xp.abs(t - x) <= max(eps / 4, 1e-12) * descent.size(x, w),
-        (d.trial,),
-        (model.x,),
-        (scale,),
-    )
-    patient = d.damping.idle < damping.PATIENCE
-    return d._replace(descending=d.descending & patient & ~lost & (matters(d, eps) | d.too_far))
+    """Finds the next trial, and applies the termination test to it."""
+    box = limits(d, box)
+    d = aim(d, _damped_step(d, scale, box, eps) * d.model.jac_scale, box, layout)
+    worthwhile = (matters(d, eps) | d.too_far) & xp.any(d.trial != d.model.x)
+    return d._replace(descending=d.descending & worthwhile & ~d.damping.has_stagnated)

@@ -19,7 +19,7 @@ from optax_expgd._solver import verdict
 from optax_expgd._solver.run import step
 from optax_expgd._solver.run.driver import STEP, Driver, Outcome, Problem, Stage, Standing
 from optax_expgd._solver.run.stopping import Point, Watch, default_tol
-from optax_expgd._solver.solution import examination, quadratic_model
+from optax_expgd._solver.solution import examine_function, quadratic_model
 from optax_expgd._solver.verdict import Stop
 from optax_expgd._verification.findings import Finding, is_minimum
 
@@ -99,10 +99,10 @@ def _examine(problem: Problem, state: _State, last: jax.Array, wanted: jax.Array
         size = (point.size.astype(layout.dtype),) * len(x)
         spacing = each(lambda w: point.eps**0.5 * w, size)
         model = quadratic_model.of(problem.objective, layout, x, limits, size, spacing)
-        history = examination.History(
+        history = examine_function.History(
             point.value.astype(layout.dtype), state.scale, size, _PRODUCTS
         )
-        found = examination.of_hessian(model, history)
+        found = examine_function.examine(model, history)
         # Only where the gradient is next to 0 does a curved valley show no negative curvature.
         level = state.passed & (not introspection.undoes_its_steps(state.opt_state))
         finding = jnp.where(level & found.indefinite, jnp.int32(Finding.SADDLE), found.finding)

@@ -17,29 +17,31 @@ from optax_expgd._inputs import residuals
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, trees
-from optax_expgd._numerics.blocks import Layout
+from optax_expgd._numerics.blocks import Layout, inner
 from optax_expgd._solver import verdict
 from optax_expgd._solver.run import damping
-from optax_expgd._solver.run.careful_fit import CarefulFit, Handover
+from optax_expgd._solver.run.careful_fit import PERTURBATION, CarefulFit, Handover, has_descended
 from optax_expgd._solver.run.damping import Damping
 from optax_expgd._solver.run.driver import STEP, Attempt, Driver, Outcome, Problem, Stage, Standing
-from optax_expgd._solver.solution import gram_model, linear_model, sandwich
+from optax_expgd._solver.solution import examination, gram_model, sandwich
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._solver.solution.gram_model import Gram, Model
 from optax_expgd._solver.verdict import Stop
+from optax_expgd._verification import perturbation
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, TYPICAL_ROUNDING, least_reduction
 
 _CERTIFY = 1
 _SMALL = 2**14  # Entries of a Jacobian.
 _NOISE_MARGIN = 16  # On the rounding that a step follows: for its scatter, and that of the sums.
-_LEAST_DIGITS = 100  # A step must be at least this many times as long as its rounding error.
+_LEAST_ACCURACY = 100  # A step must be at least this many times as long as its rounding error.
 
 
 class _State(NamedTuple):
     query: jax.Array  # The trial point, and in a second row the sizes of the starting values.
     stage: jax.Array
     model: Model  # At the last accepted point.
-    largest: jax.Array  # The greatest length that each column has had.
+    largest: jax.Array  # The greatest norm that each column has had.
     damping: Damping
     predicted: jax.Array  # The reduction of the cost at the trial.
     fresh: jax.Array  # Whether the trial is a start, which need not be any better.
@@ -66,10 +68,6 @@ def _evaluate(problem: Problem, query: jax.Array) -> Gram | jax.Array:
     """A small Jacobian is left for the method to multiply, which in NumPy needs no compiling."""
     stack = problem.objective.linearize(problem.point((query[0],)), query[1])
     return stack if xla.at_most(stack.size, _SMALL) else Gram.of(stack)
-
-
-def _dot(first: jax.Array, second: jax.Array) -> jax.Array:
-    return xp.sum(first * second)
 
 
 def _grad_norm(problem: Problem, state: _State) -> jax.Array:
@@ -116,8 +114,6 @@ class OrdinaryFit(Driver):
         (x,), no = problem.x0, xp.zeros((), bool)
         zeros, none, nan = xp.zeros_like(x), xp.zeros_like(x, bool), xp.full((), xp.nan, x.dtype)
         matrix, count = xp.zeros_like(x, shape=(len(x), len(x))), xp.zeros((), xp.int32)
-        untested = xp.int32(Finding.UNTESTED)
-        found = Examination(untested, None, (zeros,), (none,), None, matrix, none, count, none)
         state = _State(
             query=xp.stack([x, xp.where(x == 0, 1, xp.abs(x))]),
             stage=count + STEP,
@@ -129,7 +125,7 @@ class OrdinaryFit(Driver):
             origin=x,
             origin_cost=nan,
             perturbed=no,
-            found=found._replace(idle=none, exact=no, on_bound=none),
+            found=examination.untested(x)._replace(idle=none, exact=no, on_bound=none),
             ended=no,
         )
         return state, -1
@@ -142,11 +138,11 @@ class OrdinaryFit(Driver):
 
         model = state.model
         step = damping.equilibrated(model, trial - model.x)
-        change = _dot(step, blocks.times(model.normal, step))  # |Js|²
-        predicted = -_dot(step, model.grad) - change / 2
-        matters = change > linear_model.least_gain(self.eps) * model.cost + _noise(model)
-        descending = accurate & matters & (state.damping.idle < damping.PATIENCE)
-        # A trial that is not finite is simply undone. But the careful method is needed at such a
+        change = inner(step, blocks.times(model.normal, step))  # |Js|²
+        predicted = -inner(step, model.grad) - change / 2
+        matters = change > least_reduction(self.eps) * model.cost + _noise(model)
+        descending = accurate & matters & ~state.damping.has_stagnated
+        # A trial that is not finite is simply rejected. But the careful method is needed at such a
         # start, on such a bound, and where the cost is lower though the Jacobian is not finite.
         on_bound = (box := problem.sides) is not None and xp.any(box.on(new.x) & (new.x != model.x))
         descending &= new.finite | ~(first | on_bound | (new.cost < model.cost))
@@ -158,17 +154,17 @@ class OrdinaryFit(Driver):
         )
 
     def _observe(self, state: _State, new: Model) -> _State:
-        """Accepts or undoes the trial, and changes the damping."""
+        """Accepts or rejects the trial, and changes the damping."""
         old = state.model
         step = damping.equilibrated(old, new.x - old.x)
         after = xp.where(old.jac_scale > 0, new.grad * (new.column_norms / old.column_norms), 0)
-        gain = damping.reduction(old, old.cost - new.cost, _dot(old.grad + after, step), self.eps)
-        ratio = gain / state.predicted
-        good = new.finite & (state.fresh | damping.is_good(gain, state.predicted, ratio))
-        updated = damping.update(state.damping, old, good, gain, state.predicted, ratio, self.eps)
+        slopes = inner(old.grad + after, step)
+        actual = damping.reduction(old, old.cost - new.cost, slopes, self.eps)
+        accepted = new.finite & (state.fresh | damping.is_acceptable(actual, state.predicted))
+        updated = damping.update(state.damping, old, accepted, actual, state.predicted, self.eps)
         return state._replace(
-            model=trees.where(good, new, old),
-            largest=xp.where(good, xp.maximum(state.largest, new.column_norms), state.largest),
+            model=trees.where(accepted, new, old),
+            largest=xp.where(accepted, xp.maximum(state.largest, new.column_norms), state.largest),
             damping=trees.where(state.fresh, state.damping, updated),
             fresh=xp.zeros_like(state.fresh),
             origin_cost=xp.where(old.finite, state.origin_cost, new.cost),
@@ -177,25 +173,21 @@ class OrdinaryFit(Driver):
     def _propose(self, problem: Problem, state: _State, first: jax.Array) -> tuple[Any, Any]:
         """The next trial, and whether the normal equations had the digits for it."""
         model, box = state.model, problem.sides
-        weights = damping.weights(state.damping, model, state.largest, state.size)
-        free = (model.jac_scale > 0) & xp.isfinite(weights)
-        if box is not None:
-            free &= ~box.holds(model.x, model.grad)
-        weights = xp.where(free, weights, 0)
+        weights, free = damping.weights(state.damping, model, state.largest, state.scale, box)
         damped = model.normal + xp.where(xp.eye(len(free), dtype=bool), weights[None], 0)
 
         def solve_again(stopped: jax.Array, fixed: jax.Array) -> jax.Array:
-            grad, rest = model.grad + blocks.times(model.normal, fixed), free & ~stopped
-            return cholesky.factor(damped, rest).solve(xp.where(rest, -grad, 0))
+            grad, others = model.grad + blocks.times(model.normal, fixed), free & ~stopped
+            return cholesky.factor(damped, others).solve(xp.where(others, -grad, 0))
 
         factor = cholesky.factor(damped, free)
         step = factor.solve(xp.where(free, -model.grad, 0))
-        step += xp.where(free & first, damping.unevenness(model, step, weights, state.size), 0)
+        step += xp.where(free & first, damping.unevenness(model, step, weights, state.scale), 0)
         if box is not None:
             step = damping.within(box, model, step, solve_again)
         trial = model.x + xla.once(step) * model.jac_scale
         (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
-        accurate = factor.variances * jnp.finfo(step.dtype).eps < 1 / _LEAST_DIGITS
+        accurate = factor.variances * jnp.finfo(step.dtype).eps < 1 / _LEAST_ACCURACY
         return trial, xp.all(accurate & xp.isfinite(trial))
 
     def _certify(self, problem: Problem, state: _State, _: None) -> _State:
@@ -206,13 +198,12 @@ class OrdinaryFit(Driver):
         found = gram_model.certify(
             model, state.largest, state.scale, box, problem.absolute_sigma, self.eps
         )
-        descended = model.cost < (1 - 2 * damping.PERTURBATION**2) * state.origin_cost
+        descended = has_descended(xp.sqrt(model.cost), xp.sqrt(state.origin_cost))
         settled = descended | found.exact | state.perturbed | _meets_tol(problem, state)
         again = (found.finding == Finding.MINIMUM) & ~settled
-        reach = xp.minimum(state.size, model.jac_scale * xp.sqrt(2 * model.cost))
-        change = damping.PERTURBATION * blocks.uneven((reach,))[0] * reach
-        trial = model.x + xp.where(found.independent, change, 0)
-        (trial,) = self.layout.round((trial if box is None else box.clip(trial),))
+        short = PERTURBATION * xp.minimum(state.size, model.jac_scale * xp.sqrt(2 * model.cost))
+        short = xp.where(found.independent, short, 0)
+        (trial,) = self.layout.round((perturbation.nearby(model.x, short, box),))
         return state._replace(
             query=state.query_at(trial),
             stage=xp.full_like(state.stage, STEP),
@@ -259,4 +250,9 @@ def _noise(model: Model) -> jax.Array:
     share = xp.sum(model.jac_scale > 0, dtype=model.cost.dtype) / model.points.astype(
         model.cost.dtype
     )
-    return 4 * linear_model.TYPICAL**2 * model.rounding * xp.minimum(_NOISE_MARGIN * share, 1)
+    return (
+        ROUNDING_MARGIN
+        * TYPICAL_ROUNDING**2
+        * model.rounding
+        * xp.minimum(_NOISE_MARGIN * share, 1)
+    )

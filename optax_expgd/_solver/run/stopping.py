@@ -11,6 +11,7 @@ from optax_expgd._numerics import trees
 _PATIENCE = 200  # Fewest steps without a record before a run can count as stalled.
 _IDLE_STEPS = 20  # How many of them must have been idle.
 _ROUNDING = 8.0  # A change in value of this many units in the last place is no change.
+_FLATTER = 0.7  # For `auto_expgd`, the factor by which the gradient norm must fall for a record.
 
 
 class Point(NamedTuple):
@@ -66,7 +67,7 @@ class Watch(NamedTuple):
         else:
             blur, length = jnp.maximum(blur, _ROUNDING * noise), self.last_length
             # This optimizer is never slow by choice, so creeping by last places is no progress.
-            lower, flatter = new.value < lowest - blur, new.norm < 0.7 * self.least_norm
+            lower, flatter = new.value < lowest - blur, new.norm < _FLATTER * self.least_norm
         # Small steps well above the lowest value are the way back from an overshoot: not idle.
         idle = (new.value - lowest <= blur) | ((new.value == old.value) & (new.norm == old.norm))
         # An update that is still growing from a tiny learning rate has yet to have its say.

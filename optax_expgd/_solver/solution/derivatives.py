@@ -52,7 +52,7 @@ class _Space:
         return self.pack(checkify.unchecked(objective, self.unpack(vector))[1])
 
     def pinned(self, limits: Box | None) -> jax.Array:
-        """The point, with each held variable replaced by its bound."""
+        """The point, with each variable on an active bound replaced by that."""
         if (sides := box.flat(limits, self.unpack(self.x))) is None:
             return self.x
         return jnp.where(self.active, jnp.where(self.upper, sides.upper, sides.lower), self.x)
@@ -136,7 +136,7 @@ solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 class _System(NamedTuple):
-    """The Hessian of the free variables at `x`, and the identity for those that are held."""
+    """The Hessian of the free variables at `x`, and the identity for those on an active bound."""
 
     objective: Objective
     limits: Box | None

@@ -14,10 +14,12 @@ from optax_expgd._numerics import blocks, cholesky, jacobian
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.thresholds import exact_accuracy
 
-_NEAR = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
-_SHORT = 1e-3  # ...and over the size of a variable.
-_QUIET = 0.1  # The most that rounding the variables may move all residuals, over the noise of one.
+# These are stricter than those of the examination, which judges any point that is refused here.
+_CERTAIN_ERRORS = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
+_CERTAIN_STEP = 1e-3  # ...and over the size of a variable.
+_CERTAIN_ROUNDING = 0.1  # The most that rounding may move all residuals, over the noise of one.
 
 
 class Gram(NamedTuple):
@@ -30,16 +32,14 @@ class Gram(NamedTuple):
 
 
 class Model(NamedTuple):
-    """`normal` and `grad` are balanced: for variables in which every column has length 1."""
+    """`normal` and `grad` are equilibrated: for variables in which every column has the norm 1."""
 
     x: jax.Array
     normal: jax.Array  # JᵀJ.
     grad: jax.Array  # Jᵀr.
     cost: jax.Array
-    column_norms: jax.Array  # Of the columns, for the variables x/scale.
-    jac_scale: (
-        jax.Array
-    )  # The change of each variable that is 1 when balanced; 0 if it has no effect.
+    column_norms: jax.Array  # For the variables x/scale.
+    jac_scale: jax.Array  # The change of each variable that is 1 when equilibrated, or else 0.
     rounding: jax.Array  # The sum of squares that comes of moving every variable by its last place.
     points: jax.Array
 
@@ -78,7 +78,7 @@ def certify(
     absolute_sigma: Any,
     eps: float,
 ) -> Examination:
-    """The finding is `MINIMUM` or `UNTESTED`. `largest` has each column's greatest length."""
+    """The finding is `MINIMUM` or `UNTESTED`. `largest` has each column's greatest norm."""
     x, total, none = model.x, 2 * model.cost, xp.zeros_like(model.x, bool)
     active, on = (none, none) if box is None else (box.holds(x, model.grad), box.on(x))
     factor = cholesky.factor(model.normal, ~active)
@@ -88,19 +88,19 @@ def certify(
     scatter = xp.sqrt(total / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
     noise = xp.where(absolute_sigma, 1, scatter)
 
-    # Every free variable has its own effect, which has not faded on the way to a plateau.
+    # Every free variable has its own effect, which has not shrunk on the way to a plateau.
     gram_error = xp.maximum(eps**0.5, eps * model.points.astype(x.dtype))
     determined = (factor.variances * gram_error < 1) & is_in_range(model.column_norms**2)
     determined &= (model.column_norms > eps**0.5 * largest) & ~on
-    short = xp.abs(step) * model.jac_scale <= _SHORT * xp.maximum(xp.abs(x), scale)
+    short = xp.abs(step) * model.jac_scale <= _CERTAIN_STEP * xp.maximum(xp.abs(x), scale)
     # With noise, the step is small beside the errors, and rounding beside the noise.
     least = xp.minimum(noise, scatter)
-    noisy = (decrement <= (_NEAR * least) ** 2) & (model.rounding <= (_QUIET * least) ** 2)
-    noisy &= is_in_range(total)
+    noisy = (decrement <= (_CERTAIN_ERRORS * least) ** 2) & is_in_range(total)
+    noisy &= model.rounding <= (_CERTAIN_ROUNDING * least) ** 2
     # Without, the residuals are mere rounding, and that leaves each variable half its digits.
-    doubt = xp.sqrt(model.rounding) * spread * model.jac_scale
+    error = xp.sqrt(model.rounding) * spread * model.jac_scale
     exact = (total <= model.rounding) & is_in_range(model.rounding)
-    exact &= xp.all(active | (doubt <= max(eps**0.5, 1e-6) * xp.abs(x)))
+    exact &= xp.all(active | (error <= exact_accuracy(eps) * xp.abs(x)))
 
     minimum = xp.all(active | determined & short) & ~xp.all(active) & (noisy | exact)
     return Examination(

@@ -1,7 +1,7 @@
 """The residuals and their Jacobian at a point, in a form that no choice of units can spoil.
 
-Every column of the Jacobian, and the residuals, are divided by their own lengths. All that is kept
-of them is a triangle with the same inner products. That comes from a QR factorization.
+Every column of the Jacobian, and the residuals, are *equilibrated*: divided by their own norms. All
+that is kept of them is the triangle of a QR factorization, which has the same inner products.
 """
 
 from typing import Any, NamedTuple
@@ -16,32 +16,19 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, orthogonal
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-
-TYPICAL = 0.35  # The usual rounding of a term of the model, in units of eps times its size.
-
-
-def resolution(eps: float) -> float:
-    """A direction in which balanced columns differ by less than this has no curvature."""
-    return eps**0.9
-
-
-def least_gain(eps: float) -> float:
-    """A step is not taken if its squared change of the residuals, over the cost, is less."""
-    return max(1e-17, 100 * eps**2)
+from optax_expgd._verification.thresholds import TYPICAL_ROUNDING
 
 
 class Model(NamedTuple):
-    """Balanced variables and residuals are those in which `rows` is written."""
-
     x: jax.Array
-    rows: jax.Array  # For the columns of the Jacobian, each of length 1 or 0; then the residuals.
-    column_norms: jax.Array  # Of the columns, for the variables x/scale.
-    jac_scale: jax.Array  # The change of each variable that is 1 when balanced.
+    rows: jax.Array  # For the columns of the Jacobian, each of norm 1 or 0; then the residuals.
+    column_norms: jax.Array  # For the variables x/scale.
+    jac_scale: jax.Array  # The change of each variable that is 1 when equilibrated, or else 0.
     norm: jax.Array  # Of the residuals.
-    unit: jax.Array  # The length of residuals that is 1 when balanced: their norm, unless about 0.
-    roundings: jax.Array  # What a relative change of eps in each variable does to the residuals.
-    residual_rounding: jax.Array  # The rounding of one residual. Both are balanced.
-    nearly_constant: jax.Array  # Whether each column varies, but only in its last places.
+    unit: jax.Array  # What they are divided by: their norm, or their rounding if that is more.
+    roundings: jax.Array  # What its last place does to all residuals, for each variable.
+    residual_rounding: jax.Array  # What all of those do to one residual. Both are equilibrated.
+    nearly_constant: jax.Array  # Whether each column varies, but in less than half its digits.
     points: jax.Array  # The residuals that are not missing.
     finite: jax.Array
 
@@ -62,7 +49,7 @@ class Model(NamedTuple):
         return xp.where(self.jac_scale > 0, change / self.jac_scale, 0)
 
     def image(self, step: jax.Array) -> jax.Array:
-        """What a balanced step adds to the last of `rows`."""
+        """What an equilibrated step adds to the last of `rows`."""
         return blocks.times(step, self.rows[:-1])
 
     def equilibrate_rows(self, secant_rows: jax.Array) -> jax.Array:
@@ -78,7 +65,7 @@ class Model(NamedTuple):
         return xp.where(squared & (curvature > 0) & xp.isfinite(curvature), curvature, 0)
 
     def system(self, secant_rows: jax.Array, free: jax.Array, fixed: Any = None) -> jax.Array:
-        """The `rows` with their bends, after a step of `fixed`, for the variables still free."""
+        """The `rows` and the secant rows of the `free` variables, after a step of `fixed`."""
         whole = xp.concatenate(
             [self.rows, xp.pad(self.equilibrate_rows(secant_rows), ((0, 1), (0, 0)))], 1
         )
@@ -90,9 +77,16 @@ class Model(NamedTuple):
 class Memory(NamedTuple):
     """What the steps have shown of the residuals, beyond the model at one point."""
 
-    largest: jax.Array  # The greatest length that each column has had.
+    largest: jax.Array  # The greatest norm that each column has had.
     secant_rows: jax.Array  # Further rows of the Jacobian, as columns, for the variables x/scale.
     squared: jax.Array  # Whether each column has been in proportion to its variable.
+
+
+def unknown(x: jax.Array) -> Model:
+    """A stand-in for the model at a point that has yet to be evaluated."""
+    one, zeros, no = xp.ones((), x.dtype), xp.zeros_like(x), xp.zeros((), bool)
+    rows, none = xp.full((len(x) + 1, len(x) + 1), xp.nan, x.dtype), xp.zeros_like(x, bool)
+    return Model(x, rows, zeros, zeros, one * xp.nan, one, zeros, one, none, xp.int32(0), no)
 
 
 def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
@@ -100,16 +94,19 @@ def _divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
 
 
 def _by_qr(stack: jax.Array) -> Any:
+    """The unit rows of the triangle; each 1-norm, and each 2-norm over that; the relative
+    variation within each row; and the count of the residuals that are not missing.
+    """
     sums = xla.once(blocks.times(jnp.abs(stack), jnp.ones_like(stack[0])))
     triangle = orthogonal.r_factor(_divide(stack, sums[:, None]))  # Now the squares are in range.
     norms = jnp.sqrt(jnp.sum(triangle**2, 1))
     present, sizes = jnp.any(stack != 0, 0), jnp.abs(stack)
     most, least = jnp.max(sizes, 1), jnp.min(jnp.where(present[None], sizes, jnp.inf), 1)
-    ripple, points = _divide(most - least, most), jnp.sum(present, dtype=jnp.int32)
-    return _divide(triangle, norms[:, None]), sums, norms, ripple, points
+    variation, points = _divide(most - least, most), jnp.sum(present, dtype=jnp.int32)
+    return _divide(triangle, norms[:, None]), sums, norms, variation, points
 
 
-def _mend(
+def _with_differences(
     stack: jax.Array,
     objective: Objective,
     layout: Layout,
@@ -143,14 +140,13 @@ def linearize(
     objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
 ) -> jax.Array:
     """The columns of the Jacobian in x/scale, finite wherever the residuals are; then those."""
-    return _mend(objective.linearize(layout.unpack((x,)), scale), objective, layout, x, scale, box)
+    stack = objective.linearize(layout.unpack((x,)), scale)
+    return _with_differences(stack, objective, layout, x, scale, box)
 
 
-def evaluate(
-    objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
-) -> Model:
-    eps = layout.precision(objective.dtype).coarse
-    triangle, sums, norms, ripple, points = _by_qr(linearize(objective, layout, x, scale, box))
+def of(stack: jax.Array, x: jax.Array, scale: jax.Array, eps: float) -> Model:
+    """From the result of `linearize`."""
+    triangle, sums, norms, variation, points = _by_qr(stack)
     column_norms, norm = sums[:-1] * norms[:-1], sums[-1] * norms[-1]
     roundings = eps * jnp.abs(x) / scale * column_norms
     unit = jnp.maximum(norm, blocks.largest((roundings,)))
@@ -158,7 +154,7 @@ def evaluate(
     jac_scale = scale * (unit / column_norms)
     last = jnp.arange(len(triangle)) == len(x)
     # The 2-norm over the 1-norm is the size of a typical entry, where a column has its weight.
-    residual_rounding = TYPICAL * jnp.sqrt(
+    residual_rounding = TYPICAL_ROUNDING * jnp.sqrt(
         blocks.total(jnp.square, (roundings / unit * norms[:-1],))
     )
     return Model(
@@ -170,7 +166,14 @@ def evaluate(
         unit=unit,
         roundings=roundings / unit,
         residual_rounding=residual_rounding,
-        nearly_constant=(ripple[:-1] > 0) & (ripple[:-1] < eps**0.5),
+        nearly_constant=(variation[:-1] > 0) & (variation[:-1] < eps**0.5),
         points=points,
         finite=blocks.every(jnp.isfinite, (sums,)) & jnp.isfinite(unit),
     )
+
+
+def evaluate(
+    objective: Objective, layout: Layout, x: jax.Array, scale: jax.Array, box: Box | None
+) -> Model:
+    eps = layout.precision(objective.dtype).coarse
+    return of(linearize(objective, layout, x, scale, box), x, scale, eps)

@@ -19,6 +19,7 @@ from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import verification
 from optax_expgd._optimizers.expbfgs.descent import Descent
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, negligible_reduction
 
 _QUADRATIC = 0.2  # The most that the function may depart from its model, relative to the curvature.
 _INSIDE = 0.25  # The longest Newton step, over the distance to the probes.
@@ -50,11 +51,6 @@ def points(d: Descent, box: Box | None, layout: Layout, eps: float) -> jax.Array
     return probes if layout.is_uniform else xp.stack([layout.round((p,))[0] for p in probes])
 
 
-def negligible_gain(d: Descent, eps: float) -> jax.Array:
-    """Half the digits of the value. An exact fit has none, so there its whole fall is the scale."""
-    return eps**0.5 * xp.abs(d.value) + eps * d.decrease
-
-
 def certify(
     d: Descent, box: Box | None, probes: jax.Array, values: jax.Array, grads: jax.Array, eps: float
 ) -> Certificate:
@@ -71,13 +67,13 @@ def certify(
     quadratic = xp.sum(misfit**2) <= _QUADRATIC**2
     # So must the values, which tell a parabola from a quartic or a V.
     rises, curvatures = values[:count] + values[count:] - 2 * d.value, jacobian.diagonal(hessian)
-    error = 8 * (eps * xp.abs(d.value) + d.noise)
+    error = 2 * ROUNDING_MARGIN * (eps * xp.abs(d.value) + d.noise)
     quadratic &= xp.all(xp.abs(rises - curvatures) <= _QUADRATIC * curvatures + error)
 
     pull = blocks.times(steps, grad * scale)
     newton = factor.solve(pull)
     near = xp.sum(newton**2) <= _INSIDE**2
-    near &= xp.sum(newton * pull) <= negligible_gain(d, eps)
+    near &= xp.sum(newton * pull) <= negligible_reduction(d.value, d.decrease, eps)
     minimum = quadratic & near & xp.any(free)
     if box is not None:  # The active bounds are the same at every probe, and no other is met.
         wide = Box(box.lower[None], box.upper[None])

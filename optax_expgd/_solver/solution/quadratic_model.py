@@ -1,6 +1,6 @@
 """A function's gradient and Hessian at a point, for the variables over their sizes.
 
-No matrix is formed here. A variable that a bound holds has no gradient, and a curvature of 1.
+No matrix is formed here. A variable on an active bound has no gradient, and a curvature of 1.
 """
 
 import functools
@@ -18,6 +18,11 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, hessian
 from optax_expgd._numerics.blocks import Blocks, Layout, each
 from optax_expgd._numerics.box import Box
+
+# With no size given, a variable below 1 has this power of its magnitude. It may have small units,
+# or be 0 but for rounding, and this keeps both in range.
+_SIZE_POWER = 0.75
+_LAST_PLACES = 8  # The width of the range, in roundings, within which `beyond` moves each variable.
 
 
 def _gradient(function: tuple[Objective, Layout], x: Blocks) -> Blocks:
@@ -43,8 +48,7 @@ class Model:
         spacing: Blocks | None = None,
     ) -> None:
         self.x, self.box, self._spacing = x, box, spacing
-        # A small variable may have small units or be 0 but for rounding. This keeps both in range.
-        self.size = size or each(lambda a: xp.maximum(abs(a), abs(a) ** 0.75) + (a == 0), x)
+        self.size = size or each(lambda a: xp.maximum(abs(a), abs(a) ** _SIZE_POWER) + (a == 0), x)
         self.eps = layout.precision(objective.dtype).coarse
         self.resolution = self.eps if spacing is None else self.eps**0.5  # Of the products.
         self._function = objective, layout
@@ -107,12 +111,12 @@ class Model:
         )
 
     def beyond(self, step: Blocks, v: Blocks) -> tuple[Blocks, jax.Array]:
-        """The product with `v` after a step, and whether the same bounds hold there.
+        """The product with `v` after a step, and whether the same bounds are active there.
 
         The point also moves by its last places, so that curvature made of rounding changes.
         """
         end = each(
-            lambda a, s, w, uneven: a + s * w + 8 * self.eps * (uneven - 1.5) * a,
+            lambda a, s, w, uneven: a + s * w + _LAST_PLACES * self.eps * (uneven - 1.5) * a,
             *(self.x, step, self.size, blocks.uneven(step)),
         )
         end = each(lambda h, a, e: xp.where(h | ~xp.isfinite(e), a, e), self.active, self.x, end)

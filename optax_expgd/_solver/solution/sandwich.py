@@ -20,14 +20,14 @@ from optax_expgd._solver.solution import linear_model
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._verification.findings import Finding
 
-_NEAR = 0.5  # The longest step from a minimum, in standard errors...
+_ROBUST_ERRORS = 0.5  # The longest step from a minimum, in the errors of the sandwich...
 _SLIGHT = 1e-2  # ...unless it changes the residuals by less than this share of `f_scale`.
 _ENOUGH = 15  # Points for each variable that must carry the curvature of the loss...
 _SHARE = 0.35  # ...unless this share of all do...
 _INSIDE = 0.6  # ...or this share of the residuals is within `f_scale`.
 
 
-def _bending(loss: str, raw: jax.Array, f_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _loss_curvatures(loss: str, raw: jax.Array, f_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
     """ψ′; and ψ′ over the weight that each residual has in the examined Jacobian."""
 
     def with_slope(r: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -65,7 +65,7 @@ def _evaluate(problem: Problem, query: Any, loss: str) -> _Points:
     f_scale = jnp.asarray(objective.args[-1], x.dtype)
     raw = residuals.ravel(objective.value_and_aux(problem.point((x,)))[1][1][0]).astype(x.dtype)
     stack = linear_model.linearize(objective, problem.layout, *query)
-    return _Points(stack, *_bending(loss, raw, f_scale), jnp.abs(raw) <= f_scale, f_scale)
+    return _Points(stack, *_loss_curvatures(loss, raw, f_scale), jnp.abs(raw) <= f_scale, f_scale)
 
 
 def _is_reliable(points: _Points, found: Examination) -> jax.Array:
@@ -101,7 +101,7 @@ def _conclude(problem: Problem, outcome: Outcome, points: _Points) -> Outcome:
 
     # A gross outlier inflates the noise by which the examination has judged the distance.
     step = xp.sum(pulls, 1)
-    far = xp.any(xp.square(blocks.times(found.root, step)) > _NEAR**2 * xp.sum(root**2, 1))
+    far = xp.any(blocks.times(found.root, step) ** 2 > _ROBUST_ERRORS**2 * xp.sum(root**2, 1))
     far &= noise * blocks.length((step,)) > _SLIGHT * points.f_scale
     masked, finite = far & (found.finding == Finding.MINIMUM), xp.all(xp.isfinite(root))
     found = found._replace(

@@ -1,0 +1,42 @@
+"""The thresholds that several modules share. Any other is named in the one module that uses it.
+
+`eps` is always the machine epsilon of the least precise number in the problem. Two numbers agree in
+*half their digits* if their relative difference is below √eps.
+"""
+
+from typing import Any
+
+import jax
+
+from optax_expgd._jax.arrays import xp
+
+# A term of a model is typically off by this many times eps·|term|. The worst case is 1.
+TYPICAL_ROUNDING = 0.35
+# Estimates of rounding are rough, so up to this many times the estimate may still be rounding.
+ROUNDING_MARGIN = 4
+# A variable whose whole effect is below this many roundings cannot be told from one with none.
+FAINT_EFFECT = 100
+# The longest Newton step from a minimum, in standard errors. Users are promised twice this.
+STANDARD_ERRORS = 0.25
+# The same, over the size of a variable. Errors are huge on a plateau, and so would allow any step.
+RELATIVE_STEP = 3e-3
+
+
+def rank_tolerance(eps: float) -> float:
+    """A singular value of an equilibrated Jacobian that is below this counts as 0."""
+    return eps**0.9
+
+
+def least_reduction(eps: float) -> float:
+    """A step that would change the squared residuals by less than this share is not taken."""
+    return max(1e-17, 100 * eps**2)
+
+
+def exact_accuracy(eps: float) -> float:
+    """The relative error allowed to a variable of an exact fit: half its digits, or six."""
+    return max(eps**0.5, 1e-6)
+
+
+def negligible_reduction(value: jax.Array, decrease: Any, eps: float) -> jax.Array:
+    """Half the digits of the value. An exact fit has none, so the run's `decrease` stands in."""
+    return eps**0.5 * xp.abs(value) + eps * decrease
