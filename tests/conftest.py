@@ -3,7 +3,10 @@ import os
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
+
+from optax_expgd._jax import arrays
 
 jax.config.update("jax_num_cpu_devices", 8)
 
@@ -32,6 +35,13 @@ def _reset_precision():
 @pytest.fixture
 def x64():
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def in_numpy(x64):
+    """For calling the parts of a method directly, as the loop in Python does."""
+    with arrays.using(np), np.errstate(all="ignore"):
+        yield
 
 
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])

@@ -15,7 +15,7 @@ STAGES = ["descending", "probing", "nudging", "polishing", "finished"]
 
 
 def trough(x):
-    """Its minimum is at 1 in every variable. The first two are so correlated as to need a nudge."""
+    """Its minimum is at 1 in every variable. The first two are so correlated as to be perturbed."""
     weights = jnp.linspace(1.0, 10.0, x.size)
     return 1 + jnp.sum(weights * (jnp.exp(x - 1) - x)) + 300 * (x[0] - x[1]) ** 2
 

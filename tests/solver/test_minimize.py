@@ -190,7 +190,7 @@ def test_a_resumed_run_of_another_optimizer_equals_an_unbroken_one(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "tol"), [(3, None), (3, 0.0), (70, None)])
 def test_one_step_at_a_time_equals_an_unbroken_run(rtol, form, size, tol):
-    def fun(x):  # The small first entry makes the run rest and restart on its way.
+    def fun(x):  # The small first entry makes the descent terminate and restart on its way.
         return jnp.sum(jnp.exp(x) - jnp.linspace(1.1, 3.3, size) * x) + (x[0] - x[1]) ** 2
 
     x0 = np.r_[1e-20, np.ones(size - 1)]

@@ -133,7 +133,7 @@ def test_many_variables_still_learn_their_units(rtol):
     features = np.random.default_rng(1).normal(size=(800, 200))
     result = minimize(lambda x: jnp.mean((features @ (x / units - 1)) ** 2), np.zeros(200))
     assert_solves(result, units, rtol)
-    assert result.nit < 1_000  # L-BFGS-B does not get there in 30,000.
+    assert result.nit < 450  # Without the faster update it takes 600, and L-BFGS-B over 30,000.
 
 
 def test_an_offset_that_hides_every_change_of_the_value():

@@ -260,7 +260,7 @@ def test_plain_models_succeed_in_float32(name, size):
 
 
 def condition(family, case):
-    """That of the Jacobian with balanced columns."""
+    """That of the Jacobian with equilibrated columns."""
     matrix = np.asarray(raw_grading.linearize(family, case.x, case.t, case.y)[1])
     return np.linalg.cond(matrix / abs(matrix).max(0))
 

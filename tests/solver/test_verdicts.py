@@ -122,8 +122,8 @@ def test_a_posterior_with_no_lower_bound_is_never_a_success(lanes, schools):
 
 
 @compiled_only  # It takes thousands of long runs.
-def test_the_way_back_from_a_nudge_excuses_no_slope(lanes):
-    # In the neck of the funnel a nudge can add 1e8. From there, many run down to the overflow.
+def test_the_way_back_from_a_perturbation_excuses_no_slope(lanes):
+    # In the neck of the funnel a perturbation can add 1e8. Many then run down to the overflow.
     starts = np.random.default_rng(0).normal(size=(2_000, 10))
     results = lanes(lambda x0: minimize(hard_fits.schools, x0), starts)
     overflowed = -2 * results.x[:, 1] > 0.9 * np.log(np.finfo(results.x.dtype).max)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from optax_expgd import Status
-from optax_expgd._jax import arrays
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs.dense import Dense
@@ -14,16 +13,9 @@ from optax_expgd._solver import verdict
 from optax_expgd._solver.solution import gram_model, probes
 from optax_expgd._solver.verdict import Stop
 from optax_expgd._verification.findings import Finding
+from tests.by_hand import EPS, LINE, NOISE
 
-EPS = float(np.finfo(float).eps)
-LINE = np.array([[1.0, 1, 1, 1], [-3, -1, 1, 3]])  # The columns of a Jacobian, in rows.
-NOISE = np.array([1.0, -1, -1, 1]) / 10  # Orthogonal to both.
-
-
-@pytest.fixture(autouse=True)
-def _in_numpy(x64):
-    with arrays.using(np), np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("in_numpy")
 
 
 def certify_fit(columns=LINE, residuals=NOISE, x=(1.0, 1.0), longest=1, box=None):

@@ -1,0 +1,31 @@
+"""What `minimize` takes from an examination."""
+
+import numpy as np
+import pytest
+
+from optax_expgd._solver.run import expbfgs_driver
+from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._verification.findings import Finding
+from tests.by_hand import run_at, vector
+
+pytestmark = pytest.mark.usefixtures("in_numpy")
+
+
+def informed(finding, x, step, error):
+    found = Examination(
+        np.int32(finding), (vector(step),), (vector(error),), None, None, None, None
+    )
+    d = run_at(x=x)[0]._replace(scale=(vector(x),))
+    return expbfgs_driver._informed(d, found._replace(metric=np.eye(1)))
+
+
+def test_the_descent_goes_on_with_the_curvature_that_was_measured():
+    np.testing.assert_allclose(informed(Finding.MINIMUM, 1, 0, error=0.1).inverse.matrix, 0.01)
+
+
+def test_a_step_with_something_to_gain_gives_the_scale():
+    assert informed(Finding.NOT_STATIONARY, 1, step=1e6, error=1e6).scale[0] == 1e6
+
+
+def test_any_other_step_widens_the_scale_up_to_1():
+    assert informed(Finding.DIVERGED, 1e-9, step=1e6, error=1e6).scale[0] == 1
