@@ -9,7 +9,7 @@ import numpy as np
 def decrements(
     fun: Callable[[jax.Array], jax.Array], points: jax.Array, starts: np.ndarray
 ) -> np.ndarray:
-    """The Newton decrement gᵀ|H|⁻¹g over max(|f|, f₀ - f), by the exact and balanced Hessian.
+    """The Newton decrement gᵀ|H|⁻¹g over max(|f|, f₀ - f), by the exact, equilibrated Hessian.
 
     It is infinite where that has a negative eigenvalue beyond rounding, or is not finite.
     """
