@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import masks
+from optax_expgd._jax import mesh
 from optax_expgd._numerics import trees
 
 
@@ -44,7 +45,10 @@ def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
             raise ValueError(f"`{name}` has masked values.")
         leaf = trees.snapshot(leaf)
         # Going to float at once keeps large integers from wrapping around.
-        return jnp.asarray(leaf, jnp.result_type(*jax.tree.leaves(leaf), float))
+        dtype = jnp.result_type(*(entries := jax.tree.leaves(leaf)), float)
+        if mesh.is_set() or any(isinstance(entry, jax.Array) for entry in entries):
+            return jnp.asarray(leaf, dtype)
+        return jax.device_put(np.asarray(leaf, dtype))  # `asarray` would compile for each shape.
 
     variables = list(map(convert, leaves))
     others = [leaf if var is None else None for leaf, var in zip(leaves, variables, strict=True)]
