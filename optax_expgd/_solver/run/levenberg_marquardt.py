@@ -165,11 +165,11 @@ def aim(d: Descent, change: jax.Array, box: Box | None, layout: Layout) -> Desce
 
 
 def matters(d: Descent, eps: float) -> jax.Array:
-    """Whether the trial would change the residuals by more than their rounding does."""
-    model = d.model
-    image = model.image(model.equilibrated(d.trial - model.x))
+    """Whether the trial would change the residuals, or the added rows, by more than rounding."""
+    model, step = d.model, d.model.equilibrated(d.trial - d.model.x)
+    change = inner(image := model.image(step), image) + inner(step, _curvature_times(d, step))
     rounding = ROUNDING_MARGIN * len(model.x) * model.residual_rounding**2
-    return inner(image, image) > least_reduction(eps) * model.cost + rounding
+    return change > least_reduction(eps) * model.cost + rounding
 
 
 def propose(d: Descent, scale: jax.Array, box: Box | None, layout: Layout, eps: float) -> Descent:
