@@ -27,6 +27,7 @@ from optax_expgd._verification.thresholds import (
     STANDARD_ERRORS,
     TYPICAL_ROUNDING,
     exact_accuracy,
+    least_reduction,
     rank_tolerance,
 )
 
@@ -80,9 +81,14 @@ class Measurements(NamedTuple):
         return (STANDARD_ERRORS * xp.minimum(self.noise, self.scatter)) ** 2
 
 
+def _has_shrunk(model: Model, memory: Memory, eps: float) -> jax.Array:
+    """Whether each column has lost half the digits of its greatest norm."""
+    return model.column_norms <= eps**0.5 * memory.largest
+
+
 def _is_ineffective(model: Model, memory: Memory, size: jax.Array, eps: float) -> jax.Array:
     """Whether each column is 0, or has shrunk until the variable's effect is lost in rounding."""
-    shrunk = model.column_norms <= eps**0.5 * memory.largest
+    shrunk = _has_shrunk(model, memory, eps)
     rounding = xp.sqrt(model.rounding + 2 * eps**2 * model.cost)
     return (model.jac_scale == 0) | shrunk & (size <= FAINT_EFFECT * rounding * model.jac_scale)
 
@@ -143,8 +149,14 @@ def has_lost_rank_to_rounding(m: Measurements) -> jax.Array:
 
 
 def has_long_step(m: Measurements) -> jax.Array:
-    """Marks the variables whose step is long for their size, beyond the step's own rounding."""
-    rounding = ROUNDING_MARGIN * m.model.residual_rounding * m.spread
+    """Marks the variables whose step is long for their size, beyond the step's own rounding.
+
+    A variable that starts at its minimum of about 0 has no size. So a step that the descent finds
+    too slight to take is never long, unless that is because the column has shrunk.
+    """
+    slight = xp.sqrt(least_reduction(m.eps) * m.model.cost)
+    slight = xp.where(_has_shrunk(m.model, m.memory, m.eps), 0, slight)
+    rounding = ROUNDING_MARGIN * (m.model.residual_rounding + slight) * m.spread
     return xp.abs(m.step) > RELATIVE_STEP * m.size + rounding
 
 

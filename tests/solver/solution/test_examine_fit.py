@@ -34,6 +34,11 @@ MINIMA = {
         "residuals": NOISE + 1e-4 * SLOPE,
         "x": [1e13, 1],
     },
+    "a long step that is too slight to take": {
+        "columns": [ONES, 1e-9 * SLOPE],
+        "residuals": NOISE + 1e-10 * SLOPE,
+        "largest": 0,
+    },
     "a decrement that is rounding": {
         "columns": [ONES, SLOPE],
         "residuals": NOISE + 0.015 * ONES + 0.0068 * SLOPE,
@@ -76,6 +81,10 @@ OTHERS = {
     "a column that is lost in rounding": ({"columns": [ONES, 1e-15 * NOISE]}, Finding.DIVERGED),
     "a long step that gains nothing": (
         {"columns": [ONES, 1e-7 * SLOPE], "residuals": NOISE + 1e-7 * SLOPE},
+        Finding.DIVERGED,
+    ),
+    "a slight step along a column that has shrunk": (
+        {"columns": [ONES, 1e-9 * SLOPE], "residuals": NOISE + 1e-10 * SLOPE},
         Finding.DIVERGED,
     ),
     "rounding above the noise": ({"x": [1e16, 1]}, Finding.IMPRECISE),
