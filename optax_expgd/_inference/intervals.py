@@ -7,7 +7,7 @@ import chex
 import jax
 import numpy as np
 
-from optax_expgd._solver.solution import summary
+from optax_expgd._solver.report import batch, display, tables
 
 
 class End(enum.IntEnum):
@@ -36,6 +36,7 @@ _NOTES = {
 }
 
 
+@display.printable("reasons")
 class Intervals(NamedTuple):
     """The outcome of `profile_intervals`: a pytree, so every field gains an axis under `vmap`.
 
@@ -54,23 +55,30 @@ class Intervals(NamedTuple):
 
     def summary(self) -> str:
         """A table of the variables and their ends, with the reasons; or a digest of a batch."""
+        return display.text(self._report())
+
+    def _report(self) -> display.Report:
         reasons = np.asarray(self.reasons)
         if reasons.ndim > 2:
             good = (reasons < End.LOWER_MINIMUM).all((-2, -1))
-            counts = summary.counts(
-                [_NOTES.get(code, "found") for code in reasons.ravel().tolist()]
-            )
-            spread = summary.spread(self.x, good, lower=self.lower, upper=self.upper)
-            return f"{good.size:,} sets of intervals. Their ends: {counts}.\n\n{spread}"
-        entries = zip(summary.variables(self.x, self.lower, self.upper), reasons, strict=True)
-        rows = (_row(*numbers, *codes.tolist()) for numbers, codes in entries)
-        return summary.columns(("name", "value", "lower", "upper", ""), rows)
+            counts = tables.counts(_NOTES.get(code, "found") for code in reasons.ravel().tolist())
+            return [
+                f"{good.size:,} sets of intervals. Their ends: {counts}.",
+                batch.spread(self.x, good, lower=self.lower, upper=self.upper),
+            ]
+        table = tables.of_variables(
+            ["value", "lower", "upper"],
+            lambda position, *numbers: _row(reasons[position].tolist(), *numbers),
+            [self.x, self.lower, self.upper],
+            lambda some: tables.notes_among(reasons[some], _NOTES),
+        )
+        return [table]
 
 
-def _row(name: str, value: Any, lower: Any, upper: Any, *codes: Any) -> list[str]:
+def _row(codes: list[Any], value: Any, lower: Any, upper: Any) -> list[str]:
     arms = [arm for arm in (float(value) - float(lower), float(upper) - float(value)) if arm > 0]
-    numbers = [summary.digits(number, min(arms, default=0)) for number in (value, lower, upper)]
+    numbers = [tables.digits(number, min(arms, default=0)) for number in (value, lower, upper)]
     if codes[0] == codes[1]:
-        return [name, *numbers, _NOTES.get(codes[0], "")]
+        return [*numbers, _NOTES.get(codes[0], "")]
     sides = zip(["lower", "upper"], codes, strict=True)
-    return [name, *numbers, "; ".join(f"{side}: {_NOTES[code]}" for side, code in sides if code)]
+    return [*numbers, "; ".join(f"{side}: {_NOTES[code]}" for side, code in sides if code)]

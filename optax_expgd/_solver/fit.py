@@ -1,22 +1,30 @@
 """What `least_squares` and `uncertainty` return."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd import _formats
-from optax_expgd._numerics import blocks
+from optax_expgd._inputs import checks
+from optax_expgd._numerics import trees
 from optax_expgd._solver import message, result
-from optax_expgd._solver.solution import summary
+from optax_expgd._solver.report import batch, display, names, tables
 from optax_expgd._solver.solution.errors import Reason
 
 _NORMAL_MAD = 0.6745  # The median size of a standard normal number.
+# Such a variable uses no degree of freedom.
+_NOT_FITTED = Reason.FIXED, Reason.ON_BOUND, Reason.REDUNDANT, Reason.NO_EFFECT
 
 
+@display.printable("status")
 class Fit(NamedTuple):
     """The outcome of `least_squares`: a pytree, so every field gains an axis under `vmap`.
+
+    It prints as its `summary()`.
 
     Attributes:
         x: The solution; short of success, the lowest finite iterate that was kept.
@@ -55,19 +63,73 @@ class Fit(NamedTuple):
         ending = self.status, _formats.details(self).finding, self.x, self.cost, self.grad_norm
         return message.describe(message.Ending(*ending, *marks, self.residuals), _notes(self))
 
+    @property
+    def dof(self) -> Any:
+        """The degrees of freedom behind the errors: the points, less the variables fitted to them.
+
+        Missing points do not count, nor do variables that are fixed, on a bound or redundant. A
+        fit with no errors may not know which those are, and then counts every variable.
+        """
+        xp = jnp if checks.is_traced(self) else np
+        degrees = xp.maximum(_points(self) - _variables(self, but=_NOT_FITTED), 0)
+        return degrees * (_marked(self, [Reason.NO_DEGREES_OF_FREEDOM]) == 0)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion n·ln(χ²/n) + 2k, for n points and k variables that are not fixed.
+
+        Of two models of the same data, the lower is the better. It is NaN for a failed fit, and
+        for a robust loss.
+        """
+        return _criterion(self, lambda xp, points: 2)
+
+    @property
+    def bic(self) -> Any:
+        """The Bayesian criterion n·ln(χ²/n) + k·ln(n); see `aic`."""
+        return _criterion(self, lambda xp, points: xp.log(points))
+
     def summary(self) -> str:
         """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
+        return display.text(self._report())
+
+    def _report(self) -> display.Report:
         if np.shape(self.nit):
-            counts = summary.counts(
-                [message.Status(s).name for s in np.ravel(self.status).tolist()]
-            )
-            spread = summary.spread(self.x, np.asarray(self.success), error=self.stderr)
-            return f"{np.size(self.nit):,} fits: {counts}.\n\n{spread}"
-        table = summary.table(self.x, self.stderr, self.covariance, self.reasons)
-        return (
+            return [
+                batch.statuses(self.status, "fits"),
+                batch.lowest(self, self.cost, "cost", self.stderr),
+                batch.spread(self.x, np.asarray(self.success), error=self.stderr),
+            ]
+        return [
             f"{self.message}\nCost {float(self.cost):.6g} after {self.nit} steps.\n"
-            f"{_goodness(self)}\n\n{table}"
-        )
+            f"{_goodness(self)}",
+            *tables.with_errors(self.x, self.stderr, self.covariance, self.reasons),
+        ]
+
+
+def _points(fit: Fit) -> Any:
+    return names.count(fit.residuals, np.ndim(fit.nit)) - _formats.details(fit).missing
+
+
+def _marked(fit: Fit, reasons: Sequence[Reason]) -> Any:
+    """How many variables have one of these reasons. Without a covariance, none is marked."""
+    xp = jnp if checks.is_traced(fit) else np
+    marks = xp.isin(xp.asarray(fit.reasons), np.array(reasons, np.int32))
+    return marks.sum(tuple(range(np.ndim(fit.nit), marks.ndim)), np.int32)
+
+
+def _variables(fit: Fit, but: Sequence[Reason]) -> Any:
+    return names.count(fit.x, np.ndim(fit.nit)) - _marked(fit, but)
+
+
+@trees.mixing_dtypes
+def _criterion(fit: Fit, penalty: Callable[[Any, Any], Any]) -> Any:
+    """Twice the negative log-likelihood, but for a constant, and a `penalty` for each variable."""
+    xp: Any = jnp if checks.is_traced(fit) else np
+    points, cost = _points(fit), xp.asarray(fit.cost).astype(float)
+    with np.errstate(all="ignore"):
+        value = points * xp.log(2 * cost / points)
+        value += penalty(xp, points) * _variables(fit, but=[Reason.FIXED])
+    return xp.where(xp.asarray(fit.success) & ~_formats.details(fit).robust, value, np.nan)[()]
 
 
 def _notes(fit: Fit) -> Any:
@@ -80,7 +142,7 @@ def _notes(fit: Fit) -> Any:
     notes = np.full(np.shape(fit.nit), "", object)
     residuals = list(map(np.asarray, jax.tree.leaves(fit.residuals)))
     for lane in map(tuple, np.argwhere((np.asarray(fit.reasons) == Reason.SMALL_SCALE).any(-1))):
-        sizes = np.abs(summary.entries([leaf[lane] for leaf in residuals]))
+        sizes = np.abs(names.entries([leaf[lane] for leaf in residuals]))
         noise = np.median(sizes[sizes > 0]) / _NORMAL_MAD
         notes[lane] = (
             " The errors are NaN, since too few residuals lie within `f_scale`. Their noise is "
@@ -90,22 +152,21 @@ def _notes(fit: Fit) -> Any:
 
 
 def _goodness(fit: Fit) -> str:
-    points = blocks.real_size(fit.residuals) - int(_formats.details(fit).missing)
-    reasons = np.resize(fit.reasons, len(summary.names(fit.x)))
-    unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE]
-    if not fit.success or np.isin(reasons, unknown).any():
+    points, degrees = _points(fit), fit.dof
+    unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE, Reason.NO_MINIMUM]
+    if not fit.success or _marked(fit, unknown):
         return f"{points} points."
-    degrees = (
-        points - np.isin(reasons, [Reason.NONE, Reason.UNDETERMINED, Reason.NO_CURVATURE]).sum()
-    )
-    if degrees <= 0 or Reason.NO_DEGREES_OF_FREEDOM in reasons:
+    if not degrees:
         return f"{points} points, 0 degrees of freedom."
-    squares = sum(
-        np.sum(np.abs(np.asarray(r, complex)) ** 2) for r in jax.tree.leaves(fit.residuals)
+    squares = np.sum(names.entries(fit.residuals) ** 2)
+    criteria = f" AIC {fit.aic:.1f}, BIC {fit.bic:.1f}." if np.isfinite(fit.aic) else ""
+    return (
+        f"{points} points, {degrees} degrees of freedom, reduced χ² {squares / degrees:.4g}."
+        f"{criteria}"
     )
-    return f"{points} points, {degrees} degrees of freedom, reduced χ² {squares / degrees:.4g}."
 
 
+@display.printable("reasons")
 class Uncertainty(NamedTuple):
     """The outcome of `uncertainty`: a pytree, so every field gains an axis under `vmap`.
 
@@ -123,13 +184,15 @@ class Uncertainty(NamedTuple):
 
     def summary(self) -> str:
         """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
+        return display.text(self._report())
+
+    def _report(self) -> display.Report:
         if np.ndim(self.reasons) == 1:
-            return summary.table(self.x, self.stderr, self.covariance, self.reasons)
+            return tables.with_errors(self.x, self.stderr, self.covariance, self.reasons)
         failures = [Reason.FAILED, Reason.NO_MINIMUM, Reason.NO_CURVATURE, Reason.IMPRECISE]
         good = ~np.isin(self.reasons, [*failures, Reason.OFF_CENTRE]).any(-1)
-        counts = summary.counts(np.where(good.ravel(), "with errors", "without").tolist())
-        spread = summary.spread(self.x, good, error=self.stderr)
-        return f"{good.size:,} points: {counts}.\n\n{spread}"
+        counts = tables.counts(np.where(good.ravel(), "with errors", "without").tolist())
+        return [f"{good.size:,} points: {counts}.", batch.spread(self.x, good, error=self.stderr)]
 
 
 def point(name: str, x: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from optax_expgd._inputs import checks, data
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._numerics import trees
-from optax_expgd._solver.solution import summary
+from optax_expgd._solver.report import names
 from optax_expgd._verification.findings import Finding, is_minimum
 
 
@@ -105,7 +105,7 @@ class Ending(NamedTuple):
 
 
 def _centring(end: Ending) -> str:
-    name = summary.marked(end.x, summary.from_blocks(end.x, end.blamed)) or "the variables"
+    name = names.marked(end.x, names.from_blocks(end.x, end.blamed)) or "the variables"
     wide = trees.resolution(list(filter(trees.is_numeric, jax.tree.leaves(end.x)))) < 1e-10
     return (
         f" {'Centre' if wide else 'Turn on `jax_enable_x64`, or centre'} {name}: measure such a "
@@ -115,22 +115,22 @@ def _centring(end: Ending) -> str:
 
 def _without_effect(end: Ending) -> str:
     """The caveat to a minimum that some variables had no part in; or nothing."""
-    idle = summary.from_blocks(end.x, [~np.asarray(block) for block in end.effective])
-    if not (names := summary.marked(end.x, idle)):
+    idle = names.from_blocks(end.x, [~np.asarray(block) for block in end.effective])
+    if not (named := names.marked(end.x, idle)):
         return ""
     return (
-        f"But {names} never had an effect on `fun`, perhaps because a term underflows. Unless that "
+        f"But {named} never had an effect on `fun`, perhaps because a term underflows. Unless that "
         "is meant, try another start, closer to the data."
     )
 
 
 def _bad_start(end: Ending) -> str:
     """The cause, if a run could not begin; or nothing. A run that began keeps a finite point."""
-    if names := summary.marked(end.x, ~np.isfinite(summary.entries(end.x))):
-        return f"The start is NaN or infinite in {names}. Check `x0`, and any traced `bounds`."
+    if named := names.marked(end.x, ~np.isfinite(names.entries(end.x))):
+        return f"The start is NaN or infinite in {named}. Check `x0`, and any traced `bounds`."
     if not np.isfinite(end.value):
-        gaps = ~np.isfinite(summary.entries(end.residuals))
-        where = summary.marked(end.residuals, gaps, root="residuals")
+        gaps = ~np.isfinite(names.entries(end.residuals))
+        where = names.marked(end.residuals, gaps, root="residuals")
         return (
             f"`fun` is NaN or infinite at the start{f', in {where}' * bool(where)}. Look for such "
             "values in the data, and leave those points out. Otherwise the start is outside the "

@@ -10,11 +10,15 @@ import optax
 from optax_expgd._optimizers import introspection
 from optax_expgd._solver import message
 from optax_expgd._solver.message import Status
+from optax_expgd._solver.report import batch, display, tables
 from optax_expgd._verification.findings import Finding
 
 
+@display.printable("status")
 class Result(NamedTuple):
     """The outcome of `minimize`: a pytree, so every field gains an axis under `vmap`.
+
+    It prints as its `summary()`.
 
     Attributes:
         x: The solution; short of success, the lowest finite iterate that was kept.
@@ -56,3 +60,20 @@ class Result(NamedTuple):
         finding = np.where(saddle, Finding.SADDLE, finding)
         ending = self.status, finding, self.x, self.fun, self.grad_norm
         return message.describe(message.Ending(*ending, *marks))
+
+    def summary(self) -> str:
+        """The message, the value and the variables; or a digest of a batch."""
+        return display.text(self._report())
+
+    def _report(self) -> display.Report:
+        if np.shape(self.nit):
+            return [
+                batch.statuses(self.status, "runs"),
+                batch.lowest(self, self.fun, "value"),
+                batch.spread(self.x, np.asarray(self.success)),
+            ]
+        return [
+            f"{self.message}\nValue {tables.digits(np.asarray(self.fun), np.nan)} after {self.nit} "
+            f"steps, with a gradient norm of {float(self.grad_norm):.2g}.",
+            tables.values(self.x),
+        ]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from optax_expgd._solver.solution import summary
+from optax_expgd._solver.report import tables
 from tests.straight_line import COVARIANCE, T, Y, fit_line
 
 slow = pytest.mark.slow
@@ -26,7 +26,7 @@ slow = pytest.mark.slow
     ],
 )
 def test_a_value_has_the_digits_of_its_error(value, error, expected):
-    assert f"{summary.digits(value, error)} {summary.digits(error, error)}" == expected
+    assert f"{tables.digits(value, error)} {tables.digits(error, error)}" == expected
 
 
 def test_the_summary_counts_points_and_degrees_of_freedom():

@@ -1,0 +1,62 @@
+"""Whether two runs ended in the same minimum, judged from their results alone.
+
+A result gives a point, a value and the norm of the gradient. The caller adds the `width` of each
+variable, a length over which minima are to be told apart. Only finite widths above 0 count.
+"""
+
+from typing import Any, NamedTuple
+
+from optax_expgd._jax.arrays import xp
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
+
+# Points with the same value are one minimum if they are within this share of each width.
+_NEAR = 1e-2
+# A run is taken to end within this share of each width from its minimum.
+_CONVERGED = 1e-3
+
+
+class Endpoint(NamedTuple):
+    """Where a run ended. Each field may have leading axes."""
+
+    x: Any  # A vector.
+    value: Any
+    grad_norm: Any
+    accuracy: Any  # How far the value may be from that of the minimum.
+
+
+def _counts(width: Any) -> Any:
+    return (width > 0) & (width < xp.inf)
+
+
+def _rounding(value: Any, eps: float) -> Any:
+    """Two thirds of the digits, since a value is a sum of many terms."""
+    return eps ** (2 / 3) * xp.abs(value)
+
+
+def endpoint(x: Any, value: Any, grad_norm: Any, size: Any, eps: float) -> Endpoint:
+    """Where f is convex, it lies at most |g| times the distance above its minimum.
+
+    The norm |g| belongs mostly to the variable with the smallest units. So the distance is
+    measured in the least `size`, which is a variable's width if it has one, or else its magnitude.
+    """
+    least = xp.min(xp.where(_counts(size), size, xp.inf), -1, initial=xp.inf)
+    distance = _CONVERGED * xp.where(least < xp.inf, least, 0)
+    accuracy = _rounding(value, eps) + grad_norm * distance
+    return Endpoint(x, value, grad_norm, accuracy.astype(value.dtype))
+
+
+def same_value(a: Any, b: Any) -> Any:
+    return xp.abs(a.value - b.value) <= a.accuracy + b.accuracy
+
+
+def same_minimum(a: Endpoint, b: Endpoint, width: Any, eps: float) -> Any:
+    """They are near and have the same value; or far nearer, and the gradients explain the rest.
+
+    The second case is for a minimum at which a variable is 0, and so has no size to go by.
+    """
+    gap = xp.abs(a.x - b.x)
+    apart = xp.max(xp.where(_counts(width), gap / width, 0), -1, initial=0)
+    distance = xp.sum(gap + eps * xp.abs(a.x), -1)
+    explained = ROUNDING_MARGIN * xp.maximum(a.grad_norm, b.grad_norm) * distance
+    convex = xp.abs(a.value - b.value) <= explained + _rounding(a.value, eps)
+    return (apart <= _NEAR) & same_value(a, b) | (apart <= _NEAR**2) & convex

@@ -1,0 +1,1 @@
+"""Results as people read them: as text, and as HTML in a notebook."""

@@ -1,0 +1,73 @@
+"""A digest of the lanes of `vmap`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_expgd._jax import arrays
+from optax_expgd._numerics import trees
+from optax_expgd._solver import endpoints
+from optax_expgd._solver.message import Status
+from optax_expgd._solver.report import names, tables
+from optax_expgd._solver.report.display import Table
+
+# The width over which the minima of a fit are told apart, in standard errors.
+_WIDTH_IN_ERRORS = 100
+
+
+def statuses(status: Any, noun: str) -> str:
+    counts = tables.counts(Status(code).name for code in np.ravel(status).tolist())
+    return f"{np.size(status):,} {noun}: {counts or 'none'}."
+
+
+def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
+    """The best of the successes, and whether the others ended in the same minimum."""
+    success = np.asarray(outcome.success)
+    if not success.any():
+        return ""
+    eps = trees.resolution([value, *filter(trees.is_numeric, jax.tree.leaves(outcome.x))])
+    x = names.entries(outcome.x, success.shape)[success]
+    values, norms = (np.asarray(a).astype(float)[success] for a in (value, outcome.grad_norm))
+    best = int(values.argmin())
+    width = np.maximum(np.abs(x[best]), 1)
+    if stderr is not None:
+        errors = names.entries(stderr, success.shape)[success][best]
+        errors = np.maximum(errors, eps**0.5 * width)  # An exact fit has none to speak of.
+        width = np.fmin(width, _WIDTH_IN_ERRORS * errors)
+    with arrays.using(np), np.errstate(all="ignore"):
+        ends = endpoints.endpoint(x, values, norms, np.abs(x), eps)
+        first = endpoints.Endpoint(*(field[best] for field in ends))
+        there = endpoints.same_minimum(first, ends, width, eps)
+        as_low = np.count_nonzero(endpoints.same_value(first, ends) & ~there)
+    index = np.argwhere(success)[best].tolist()
+    lane = index[0] if success.ndim == 1 else index
+    where = (
+        f"The lowest {noun} is {values[best]:.6g}, in lane {lane}."
+    )
+    if there.all():
+        return where + " Every success ended in that minimum." * (len(there) > 1)
+    return (
+        f"{where} The lanes ended in different minima: {there.sum():,} of {len(there):,} in that "
+        f"one{f', and {as_low:,} at other points that are as low' * bool(as_low)}. If they differ "
+        "only in their starts, take that lane, or use `multistart`."
+    )
+
+
+def spread(x: Any, good: Any, **others: Any) -> Table | str:
+    """How each variable varies over the good lanes, and the medians of other trees like `x`."""
+    if not good.any():
+        return "No lane has a solution."
+
+    def row(_: int, values: np.ndarray, *more: np.ndarray) -> list[str]:
+        low, middle, high = np.percentile(values[good].astype(float), [16, 50, 84])
+        known = [entries[good & ~np.isnan(entries)].astype(float) for entries in more]
+        medians = [np.median(entries) if entries.size else np.nan for entries in known]
+        numbers = [tables.digits(number, (high - low) / 2) for number in (middle, low, high)]
+        numbers += [tables.digits(number, min(abs(number), (high - low) / 2)) for number in medians]
+        unknown = max((good.sum() - entries.size for entries in known), default=0)
+        return [*numbers, f"NaN in {unknown:,}" if unknown else ""]
+
+    header = ["median", "16%", "84%", *(f"median {name}" for name in others)]
+    table = tables.of_variables(header, row, [x, *others.values()], lanes=good.ndim)
+    return table._replace(title=f"Over the {good.sum():,} with a solution:")

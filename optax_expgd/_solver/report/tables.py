@@ -1,0 +1,128 @@
+"""Variables and their errors as a table."""
+
+import collections
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_expgd._solver.report import names
+from optax_expgd._solver.report.display import Report, Table
+from optax_expgd._solver.solution.errors import Reason
+
+_STRONG = 0.9  # A correlation that is worth a line.
+_MOST_PAIRS = 10
+_MOST_ROWS = 50  # Above this many variables, the large arrays are shortened.
+_LEAST_ROWS = 5  # But an array keeps this many, however many others there are.
+_NOTES = {
+    Reason.NONE: "",
+    Reason.FIXED: "fixed by equal bounds",
+    Reason.ON_BOUND: "held by a bound; the other errors assume this value",
+    Reason.UNDETERMINED: "not determined by the data",
+    Reason.REDUNDANT: "not determined by the data",
+    Reason.NO_DEGREES_OF_FREEDOM: "no degrees of freedom left to estimate the noise",
+    Reason.NO_MINIMUM: "the point is no minimum",
+    Reason.FAILED: "the fit failed",
+    Reason.NO_CURVATURE: "no covariance: too large a Jacobian, or no second derivative",
+    Reason.IMPRECISE: "rounding hides the minimum",
+    Reason.OFF_CENTRE: "rounding hides the minimum; centre this variable, or its data",
+    Reason.NO_EFFECT: "not determined by the data: it never had an effect",
+    Reason.SMALL_SCALE: "no error: `f_scale` is too small beside the noise",
+    Reason.NOT_FINITE: "the fit failed: this start is NaN or infinite",
+}
+
+
+def _exponent(number: float) -> int:
+    return int(f"{number:.1e}".partition("e")[2])
+
+
+def digits(value: Any, error: Any) -> str:
+    """`value`, down to the second digit of `error`. Without an error, it keeps up to ten digits."""
+    value, error = float(str(value)), float(error)  # Printing drops what float32 does not hold.
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.10g}"
+    first = _exponent(max(abs(value), error))
+    last = max(_exponent(error) - 1, first - 15)
+    value = round(value, -last) + 0.0
+    if -5 < first < 7:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{max(math.floor(math.log10(abs(value))) - last, 0)}e}" if value else "0"
+
+
+def counts(labels: Iterable[str]) -> str:
+    return _tally(collections.Counter(labels))
+
+
+def _tally(counter: collections.Counter[str]) -> str:
+    return ", ".join(f"{n:,} {label}" for label, n in counter.most_common())
+
+
+def _rows_per_leaf(sizes: Sequence[int]) -> int:
+    """The most that keeps the table short. So a small array is whole, wherever it stands."""
+    fitting = (n for n in range(_MOST_ROWS, 0, -1) if np.minimum(sizes, n).sum() <= _MOST_ROWS)
+    return max(next(fitting, 0), _LEAST_ROWS)
+
+
+def of_variables(
+    header: Sequence[str],
+    row: Callable[..., Sequence[str]],
+    trees: Sequence[Any],
+    left_out: Callable[[slice], str] = lambda _: "",
+    lanes: int = 0,
+) -> Table:
+    """A row for each real variable, but for the middle of each large array.
+
+    `row(position, *entries)` gives the numbers and the note of a variable, from its entry in each
+    of `trees`. `left_out(positions)` gives the note for those that one row stands in for.
+    """
+    arrays, leaves = list(map(jax.tree.leaves, trees)), list(names.leaves(trees[0], lanes=lanes))
+    most, rows = _rows_per_leaf([leaf.size for leaf in leaves]), []
+    for leaf in leaves:
+        entries = [leaf.entries(tree[leaf.number]) for tree in arrays]
+        shown = range(leaf.size) if leaf.size <= most else [*range(most - 2), leaf.size - 1]
+        rows += [
+            [leaf.name_of(k), *row(leaf.first + k, *(array[..., k] for array in entries))]
+            for k in shown
+        ]
+        if hidden := leaf.size - len(shown):
+            note = left_out(slice(leaf.first + most - 2, leaf.first + leaf.size - 1))
+            rows.insert(-1, [f"... {hidden:,} more", *[""] * len(header), note])
+    return Table(["name", *header, ""], rows)
+
+
+def notes_among(codes: np.ndarray, notes: dict[Any, str]) -> str:
+    """How often each note applies."""
+    counter: collections.Counter[str] = collections.Counter()
+    for code, number in zip(*np.unique(codes, return_counts=True), strict=True):
+        if note := notes.get(code):
+            counter[f"× {note}"] += int(number)
+    return _tally(counter)
+
+
+def values(x: Any) -> Table:
+    return of_variables(["value"], lambda _, value: [digits(value, np.nan), ""], [x])
+
+
+def with_errors(x: Any, stderr: Any, covariance: Any, reasons: Any) -> Report:
+    codes = np.broadcast_to(reasons, names.count(x))
+
+    def row(position: int, value: Any, error: Any) -> list[str]:
+        return [digits(value, error), digits(error, error), _NOTES[codes[position]]]
+
+    table = of_variables(
+        ["value", "error"], row, [x, stderr], lambda some: notes_among(codes[some], _NOTES)
+    )
+    return [table, "" if covariance is None else _correlations(x, np.asarray(covariance))]
+
+
+def _correlations(x: Any, covariance: np.ndarray) -> str:
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diagonal(covariance))
+        matrix = np.triu(covariance / errors[:, None] / errors[None], 1)
+    pairs = np.argwhere(np.abs(matrix) >= _STRONG)
+    strongest = pairs[np.argsort(-np.abs(matrix[*pairs.T]), stable=True)[:_MOST_PAIRS]].tolist()
+    lines = [f"  {names.at(x, i)}, {names.at(x, j)}: {matrix[i, j]:+.3f}" for i, j in strongest]
+    lines += [f"  and {len(pairs) - _MOST_PAIRS:,} more"] * (len(pairs) > _MOST_PAIRS)
+    return "\n".join(["Strong correlations:", *lines]) if lines else ""
