@@ -5,6 +5,8 @@ from optax_expgd._inference.intervals import Intervals
 from optax_expgd._inference.profile import profile_intervals
 from optax_expgd._inference.propagate import propagate
 from optax_expgd._inference.uncertainty import uncertainty
+from optax_expgd._multistart.minima import Minima
+from optax_expgd._multistart.multistart import multistart
 from optax_expgd._optimizers.auto import AutoExpGDState, auto_expgd
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expbfgs.transform import expbfgs
@@ -24,6 +26,7 @@ __all__ = [
     "Fit",
     "Intervals",
     "MinibatchExpGDState",
+    "Minima",
     "Result",
     "Status",
     "Trajectory",
@@ -34,6 +37,7 @@ __all__ = [
     "least_squares",
     "minibatch_expgd",
     "minimize",
+    "multistart",
     "profile_intervals",
     "propagate",
     "scale_by_expgd",

@@ -15,6 +15,7 @@ LAYERS = [
     "theory",
     "_solver",
     "_inference",
+    "_multistart",
 ]
 
 

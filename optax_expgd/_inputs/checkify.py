@@ -11,17 +11,18 @@ import jax
 from jax.experimental import checkify
 
 from optax_expgd._inputs.objective import Objective
+from optax_expgd._inputs.program import Program
 from optax_expgd._jax import xla
 
 
-def has_checks(objective: Objective) -> bool:
+def has_checks(program: Program) -> bool:
     """Whether the function calls `check` or `debug_check`."""
-    return "check" in objective.gradient.program.primitives
+    return "check" in program.primitives
 
 
 def while_loop(objective: Objective) -> Callable[..., Any]:
     """A `lax.while_loop` in which the function's checks are reported, also under `vmap`."""
-    return _while_any_lane if has_checks(objective) else jax.lax.while_loop
+    return _while_any_lane if has_checks(objective.gradient.program) else jax.lax.while_loop
 
 
 def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], first: Any) -> Any:
@@ -34,7 +35,7 @@ def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], f
 
 def unchecked(objective: Objective, x: Any) -> Any:
     """`objective.evaluate(x)` without the checks, for a point that has been through them."""
-    if has_checks(objective):
+    if has_checks(objective.gradient.program):
         return checkify.checkify(objective.evaluate)(x)[1]
     return objective.evaluate(x)
 

@@ -21,6 +21,11 @@ _PAIRS = (
 )
 
 
+def renamed(message: str, name: str) -> str:
+    """An error of this module, for another argument that takes the same forms."""
+    return message.replace("`bounds", f"`{name}")
+
+
 def _has_names(bounds: Any) -> bool:
     listed = isinstance(bounds, tuple | list) and any(isinstance(b, Mapping) for b in bounds)
     return listed or isinstance(bounds, Mapping)

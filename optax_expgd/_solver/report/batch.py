@@ -42,9 +42,7 @@ def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
         as_low = np.count_nonzero(endpoints.same_value(first, ends) & ~there)
     index = np.argwhere(success)[best].tolist()
     lane = index[0] if success.ndim == 1 else index
-    where = (
-        f"The lowest {noun} is {values[best]:.6g}, in lane {lane}."
-    )
+    where = f"The lowest {noun} is {values[best]:.6g}, in lane {lane}."
     if there.all():
         return where + " Every success ended in that minimum." * (len(there) > 1)
     return (

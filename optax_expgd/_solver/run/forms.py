@@ -75,18 +75,27 @@ def _with_form(*args: Any, fun: Callable[..., Any]) -> Any:
     return fun(_COMPILED, *jax.lax.stop_gradient(args))
 
 
-def _stepwise(objective: Objective, args: Any, key: Hashable) -> Stepwise | None:
-    """The form in Python, if that suits the arguments."""
+def _placed(args: Any) -> set[Any]:
     leaves = jax.tree.leaves(args)
+    return {leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed}
+
+
+def is_plain_call(args: Any) -> bool:
+    """Whether Python may run a loop over these arguments."""
     # JAX's search for NaN would stop at every trial that the method is about to undo.
     debugging = jax.debug_nans.value or jax.debug_infs.value
-    if debugging or checks.is_traced(leaves) or mesh.is_set() or _is_tracing():
-        return None
-    placed = {leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed}
+    if debugging or checks.is_traced(args) or mesh.is_set() or _is_tracing():
+        return False
+    placed = _placed(args)
     on_mesh = any(isinstance(s, jax.sharding.NamedSharding) for s in placed)
-    if on_mesh or sum(len(s.device_set) for s in placed) > 1:
+    return not on_mesh and sum(len(s.device_set) for s in placed) <= 1
+
+
+def _stepwise(objective: Objective, args: Any, key: Hashable) -> Stepwise | None:
+    """The form in Python, if that suits the arguments."""
+    if not is_plain_call(args):
         return None
-    return Stepwise(objective, next((d for s in placed for d in s.device_set), None), key)
+    return Stepwise(objective, next((d for s in _placed(args) for d in s.device_set), None), key)
 
 
 @trees.mixing_dtypes

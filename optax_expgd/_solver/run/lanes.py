@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_expgd._inputs import checkify
-from optax_expgd._inputs.program import Closure
+from optax_expgd._inputs.program import Closure, Program
 from optax_expgd._jax import jaxprs, mesh, tangents, xla
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._solver.run.driver import Driver, Outcome, Problem
@@ -35,7 +35,7 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Outcome
         bar.finish(outcome.nit - problem.taken, problem.max_steps, outcome.grad_norm)
         return outcome
     loop = Loop(driver)
-    if not driver.self_contained or not _is_separable(problem):
+    if not driver.self_contained or not may_run_apart(problem.objective.gradient.program):
         return loop.solve(problem)
     checkify.show(problem.objective, problem.point(problem.x0))
     small = xla.fits_one_kernel(problem.objective.gradient.program.jaxpr)
@@ -64,14 +64,24 @@ def solve(driver: Driver, problem: Problem, label: str | None = None) -> Outcome
     return _choose(on_cpu, elsewhere, (), problem)
 
 
-def _is_separable(problem: Problem) -> bool:
-    """Whether the lanes may run apart."""
-    program = problem.objective.gradient.program
+def may_run_apart(program: Program) -> bool:
+    """Whether the lanes of a function need not be in lockstep."""
     # Older releases of `custom_vmap` lose track of effects.
     effects = program.jaxpr.effects and jax.__version_info__ < (0, 10)
     refs = not program.primitives.isdisjoint({"get", "swap", "addupdate"})
     collectives = any(map(jaxprs.names_axes, program.equations()))
-    return not (effects or refs or collectives or checkify.has_checks(problem.objective))
+    return not (effects or refs or collectives or checkify.has_checks(program))
+
+
+def apart(fun: Callable[[Any], Any], args: Any) -> Any:
+    """`fun(args)`, whose lanes under `vmap` run one after the other on a CPU."""
+    traced = jax.jit(fun)
+    return _choose(
+        lambda levels, args: _in_turn(levels, traced, args),
+        trees.mixing_dtypes(lambda levels, args: _batched(levels, traced, args)),
+        (),
+        args,
+    )
 
 
 def _choose(on_cpu: Any, elsewhere: Any, levels: _Levels, args: Any) -> Any:

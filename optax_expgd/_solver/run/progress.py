@@ -24,43 +24,49 @@ def _slowest_lane(*args: jax.Array) -> tuple[jax.Array, ...]:
 
 @_slowest_lane.def_vmap
 def _slowest_lane_vmap(size: int, batched: Any, *args: jax.Array) -> tuple[Any, Any]:
-    return _slowest_lane(*(jnp.nanmax(arg, initial=0) for arg in args)), (False,) * len(args)
+    largest = (jnp.nanmax(arg) if arg.size else jnp.zeros((), arg.dtype) for arg in args)
+    return _slowest_lane(*largest), (False,) * len(args)
 
 
 class Bar:
     """One bar for a loop, however many lanes `vmap` gives it. Disabled, it traces nothing."""
 
-    def __init__(self, enabled: bool, label: str) -> None:
+    def __init__(
+        self, enabled: bool, label: str, unit: str = "step", figure: str = "grad_norm={:.2e}"
+    ) -> None:
+        """`figure` is the format of the one number that it shows beside the count."""
         self._enabled = enabled
-        self._label = label
+        self._label, self._unit, self._figure = label, unit, figure
         self._tqdm: Any = None
 
-    def update(self, step: jax.Array, total: Any, grad_norm: jax.Array) -> None:
+    def update(self, step: jax.Array, total: Any, figure: jax.Array) -> None:
         """Reports every step at first, then one in about fifty, since callbacks are slow."""
 
         def sometimes(step: jax.Array, *rest: jax.Array) -> None:
             due = step % jnp.maximum(1, step // 50) == 0
             jax.lax.cond(due, lambda: jax.debug.callback(self.draw, step, *rest), lambda: None)
 
-        self._report(sometimes, step, total, grad_norm)
+        self._report(sometimes, step, total, figure)
 
-    def finish(self, step: Any, total: Any, grad_norm: jax.Array) -> None:
+    def show(self, step: jax.Array, total: Any, figure: jax.Array) -> None:
+        """Reports a step that is slow enough to be worth a callback."""
+        self._report(lambda *args: jax.debug.callback(self.draw, *args), step, total, figure)
+
+    def finish(self, step: Any, total: Any, figure: jax.Array) -> None:
         """Reports the last step."""
-        self._report(
-            lambda *args: jax.debug.callback(self._draw_last, *args), step, total, grad_norm
-        )
+        self._report(lambda *args: jax.debug.callback(self._draw_last, *args), step, total, figure)
 
     def _report(self, report: Callable[..., None], *args: Any) -> None:
         if self._enabled:
             report(*_slowest_lane(*jax.lax.stop_gradient(tuple(map(jnp.asarray, args)))))
 
-    def draw(self, step: Any, total: Any, grad_norm: Any) -> None:
+    def draw(self, step: Any, total: Any, figure: Any) -> None:
         """Shows a step, outside a trace."""
         if self._tqdm is None:
             from tqdm.auto import tqdm
 
-            self._tqdm = tqdm(total=int(total), desc=self._label, unit="step")
-        self._tqdm.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
+            self._tqdm = tqdm(total=int(total), desc=self._label, unit=self._unit)
+        self._tqdm.set_postfix_str(self._figure.format(float(figure)), refresh=False)
         self._tqdm.update(int(step) - self._tqdm.n)
 
     def close(self) -> None:

@@ -32,7 +32,7 @@ def main() -> None:
             rows += race.race(
                 case, methods, rounds=1 if options.quick else 15 if count < 1e3 else 3
             )
-    report.save_csv(rows, options.output / "multistart.csv")
+    report.save_csv(rows, options.output / "paper_starts.csv")
     print("Geometric means over the functions:")
     report.table(race.summarize(rows))
 

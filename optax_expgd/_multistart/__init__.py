@@ -1,0 +1,1 @@
+"""A search for the best minimum, by many runs of any solver."""
