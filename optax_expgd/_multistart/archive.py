@@ -64,11 +64,11 @@ def _gathered(archive: Archive, leader: jax.Array) -> Archive:
     )
 
 
-def merge(archive: Archive, runs: Archive, eps: float) -> Archive:
+def merge(archive: Archive, runs: Archive) -> Archive:
     """Adds the runs of a round. Of those in one minimum, the lowest stands for all."""
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), archive, runs)
     both = both.take(jnp.argsort(both.ends.value, stable=True))
-    same = endpoints.same_minimum(*_pairs(both.ends), both.widths[:, None], eps)
+    same = endpoints.same_minimum(*_pairs(both.ends), both.widths[:, None])
     both = _gathered(both, _leaders(same))
     both = both.only(both.counts > 0)
 

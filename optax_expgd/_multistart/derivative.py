@@ -28,7 +28,7 @@ def _again(solver: Solver, best: Run, start: jax.Array) -> tuple[Arrays, jax.Arr
     runs = jax.vmap(solver)(jnp.stack(starts))
     fixed, ended = jax.lax.stop_gradient((solver, runs))
     (wanted, width), (ends, _) = fixed.endpoint(best), jax.vmap(fixed.endpoint)(ended)
-    there = endpoints.same_minimum(wanted, ends, width, solver.eps)
+    there = endpoints.same_minimum(wanted, ends, width)
     there &= ended.success == best.success
     index = len(starts) - 1 - jnp.argmax(there[::-1])
     return [leaf[index] for leaf in runs.arrays], there.any()

@@ -96,7 +96,7 @@ def _round(search: Search, state: State) -> State:
     counted = jnp.arange(ROUND) < search.max_starts - state.starts
     succeeded = counted & runs.success & jnp.isfinite(runs.value)
     runs = Run(runs.arrays, runs.x, runs.value, runs.grad_norm, succeeded)
-    minima = archive.merge(state.minima, _listed(solver, runs, starts, state.starts), solver.eps)
+    minima = archive.merge(state.minima, _listed(solver, runs, starts, state.starts))
 
     index = _lowest(runs, counted)
     lowest = jax.tree.map(lambda a: a[index], runs)

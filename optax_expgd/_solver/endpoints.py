@@ -11,6 +11,7 @@ from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 # Points with the same value are one minimum if they are within this share of each width.
 _NEAR = 1e-2
+_SAME = 1e-4  # Points within this share may be one minimum, though their values differ.
 # A run is taken to end within this share of each width from its minimum.
 _CONVERGED = 1e-3
 
@@ -28,11 +29,6 @@ def _counts(width: Any) -> Any:
     return (width > 0) & (width < xp.inf)
 
 
-def _rounding(value: Any, eps: float) -> Any:
-    """Two thirds of the digits, since a value is a sum of many terms."""
-    return eps ** (2 / 3) * xp.abs(value)
-
-
 def endpoint(x: Any, value: Any, grad_norm: Any, size: Any, eps: float) -> Endpoint:
     """Where f is convex, it lies at most |g| times the distance above its minimum.
 
@@ -41,7 +37,8 @@ def endpoint(x: Any, value: Any, grad_norm: Any, size: Any, eps: float) -> Endpo
     """
     least = xp.min(xp.where(_counts(size), size, xp.inf), -1, initial=xp.inf)
     distance = _CONVERGED * xp.where(least < xp.inf, least, 0)
-    accuracy = _rounding(value, eps) + grad_norm * distance
+    # A value is a sum of many terms, so a third of its digits may be rounding.
+    accuracy = eps ** (2 / 3) * xp.abs(value) + grad_norm * distance
     return Endpoint(x, value, grad_norm, accuracy.astype(value.dtype))
 
 
@@ -49,14 +46,17 @@ def same_value(a: Any, b: Any) -> Any:
     return xp.abs(a.value - b.value) <= a.accuracy + b.accuracy
 
 
-def same_minimum(a: Endpoint, b: Endpoint, width: Any, eps: float) -> Any:
-    """They are near and have the same value; or far nearer, and the gradients explain the rest.
+def same_minimum(a: Endpoint, b: Endpoint, width: Any) -> Any:
+    """Whether they are near and have the same value, or are the same point.
 
-    The second case is for a minimum at which a variable is 0, and so has no size to go by.
+    The second case is for values whose `accuracy` is too hopeful: terms may cancel in them, or a
+    variable may be 0 and so have no size. The points must then agree in their leading digits. At
+    the origin they have none, and the gradients must explain the difference of the values.
     """
     gap = xp.abs(a.x - b.x)
     apart = xp.max(xp.where(_counts(width), gap / width, 0), -1, initial=0)
-    distance = xp.sum(gap + eps * xp.abs(a.x), -1)
+    distance = xp.sum(gap, -1)
+    same_digits = distance <= _SAME * xp.sum(xp.abs(a.x), -1)
     explained = ROUNDING_MARGIN * xp.maximum(a.grad_norm, b.grad_norm) * distance
-    convex = xp.abs(a.value - b.value) <= explained + _rounding(a.value, eps)
-    return (apart <= _NEAR) & same_value(a, b) | (apart <= _NEAR**2) & convex
+    same_point = (apart <= _SAME) & (same_digits | (xp.abs(a.value - b.value) <= explained))
+    return (apart <= _NEAR) & same_value(a, b) | same_point

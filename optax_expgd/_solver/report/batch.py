@@ -38,7 +38,7 @@ def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
     with arrays.using(np), np.errstate(all="ignore"):
         ends = endpoints.endpoint(x, values, norms, np.abs(x), eps)
         first = endpoints.Endpoint(*(field[best] for field in ends))
-        there = endpoints.same_minimum(first, ends, width, eps)
+        there = endpoints.same_minimum(first, ends, width)
         as_low = np.count_nonzero(endpoints.same_value(first, ends) & ~there)
     index = np.argwhere(success)[best].tolist()
     lane = index[0] if success.ndim == 1 else index
