@@ -100,7 +100,7 @@ def _margin(minima: Minima) -> np.ndarray:
 def _is_close(minima: Minima) -> np.ndarray:
     """For each minimum after the best, whether it is about as good."""
     close = (_above(minima) <= _margin(minima)[..., None]) & (np.asarray(minima.counts) > 0)
-    return close[..., 1:]
+    return close[..., 1:] & np.asarray(minima.best.success)[..., None]
 
 
 def _warnings(minima: Minima) -> list[str]:

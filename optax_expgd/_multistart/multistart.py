@@ -64,11 +64,12 @@ def multistart(
     x, frame = start.split("x0", fit.point("x0", x0))
     cube, key = read_ranges.read(ranges, x), _read_key(key)
     max_starts = min(checks.count("max_starts", max_starts, 1), 2**31 - 1)
+    progress = check_progress(progress)
     x = mesh.vary(x, mesh.varying_axes((x, cube, key)))
     traced, result_frame = solver.trace(solve, x, frame, cube)
     sobol = proposals.sobol(len(cube.sampled))
     problem = search.Search(traced, key, sobol, np.int32(max_starts))
-    state = search.run(problem, check_progress(progress))
+    state = search.run(problem, progress)
 
     arrays, listed = state.best.arrays, state.minima
     if checks.is_traced(traced):

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 ROUND = 32  # Starts that run together.
-_EXPLORERS = 16  # Those of them that follow the Sobol sequence, after the first round.
+_EXPLORERS = 8  # Those of them that follow the Sobol sequence, after the first round.
 
 # Beyond this many points the sequence begins again, with another shift.
 _SOBOL_POINTS = 1024
 # So few points gain nothing in more dimensions than this. The others are plain random numbers.
 _SOBOL_AXES = 1024
 
+# The shares of the children whose changed variables are drawn afresh, or come from another parent.
+# The rest only jitter their own.
+_FRESH, _DONATED = 0.4, 0.25
 _JITTER = 2e-3, 0.5  # The least and the greatest reach of a jitter, over the width of a range.
 _CHOICES = 5  # The random numbers that a child takes as a whole.
 
@@ -42,12 +45,15 @@ def _children(
         return parents[(number[:, 0] * count).astype(jnp.int32)]
 
     parent, donor = pick(first**3), pick(second)  # The better, the likelier.
-    # From one variable to all of them, evenly in the logarithm.
-    changed = (order < parents.shape[1] ** (share - 1)) | (order == order.min(1, keepdims=True))
+    # From one variable to all of them, and mostly few.
+    chance = parents.shape[1] ** (share**2 - 1)
+    changed = (order < chance) | (order == order.min(1, keepdims=True))
     low, high = _JITTER
     jitter = low * (high / low) ** spread * (2 * noise - 1)
-    new = jnp.where(kind < 1 / 3, fresh, jnp.where(kind < 2 / 3, donor, parent) + jitter)
+    new = jnp.where(kind < _FRESH + _DONATED, donor, parent) + jitter
+    new = jnp.where(kind < _FRESH, fresh, new)
     child = jnp.where(changed, new, parent)
+    # A minimum may lie outside the ranges, and a search may have found none.
     return jnp.where((child >= 0) & (child <= 1), child, fresh)
 
 

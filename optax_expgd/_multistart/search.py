@@ -18,10 +18,9 @@ from optax_expgd._solver.run.progress import Bar
 
 # The search goes on for this many times the starts that it took to find the best value.
 _PATIENCE = 3
-# It makes at least this many starts, unless the function has few minima. That takes so many
-# successes, of which under such a share ended at a value that no other run found.
-_LEAST_STARTS = 384
-_LEAST_SUCCESSES, _UNCONFIRMED = 48, 0.02
+_LEAST_STARTS = 384  # It makes at least this many, unless the function has few minima.
+# That takes so many successes, of which under such a share ended where no other run did.
+_LEAST_SUCCESSES, _ALONE = 48, 0.02
 
 
 class Search(NamedTuple):
@@ -78,16 +77,19 @@ def _lowest(runs: Run, eligible: jax.Array) -> jax.Array:
     return jnp.argmax(eligible & (values == jnp.min(jnp.where(eligible, values, jnp.inf))))
 
 
-def is_settled(minima: Archive, starts: jax.Array, failures: jax.Array) -> jax.Array:
-    """The share of the runs that ended alone estimates the chance that one more finds a new value.
+def _has_few_minima(minima: Archive, successes: jax.Array) -> jax.Array:
+    """Whether the list has room for all minima so far, and one more run would hardly add another.
 
-    That is the estimate of Good and Turing. A value that is not on the list counts as found once.
+    The share of the runs that ended alone estimates that chance, as Good and Turing showed.
     """
-    levels, successes = archive.by_level(minima), starts - failures
-    unconfirmed = successes - jnp.sum(jnp.where(levels.counts > 1, levels.counts, 0))
-    few_minima = (successes >= _LEAST_SUCCESSES) & (unconfirmed < _UNCONFIRMED * successes)
-    has_stood = (successes == 0) | (starts // _PATIENCE >= levels.found_at[0])
-    return has_stood & (few_minima | (starts >= _LEAST_STARTS))
+    alone = jnp.count_nonzero(minima.counts == 1)
+    return (minima.counts[-1] == 0) & (successes >= _LEAST_SUCCESSES) & (alone < _ALONE * successes)
+
+
+def is_settled(minima: Archive, starts: jax.Array, failures: jax.Array) -> jax.Array:
+    successes, found_at = starts - failures, archive.by_level(minima).found_at[0]
+    has_stood = (successes == 0) | (starts // _PATIENCE >= found_at)
+    return has_stood & (_has_few_minima(minima, successes) | (starts >= _LEAST_STARTS))
 
 
 def _round(search: Search, state: State) -> State:

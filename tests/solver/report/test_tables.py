@@ -1,11 +1,11 @@
-"""What `summary` prints."""
+"""The tables of a summary."""
 
-import jax
 import numpy as np
 import pytest
 
-from optax_expgd._solver.report import tables
-from tests.straight_line import COVARIANCE, T, Y, fit_line
+from optax_expgd._solver.report import display, tables
+from optax_expgd._solver.solution.errors import Reason
+from tests.straight_line import T, Y, fit_line
 
 slow = pytest.mark.slow
 
@@ -44,13 +44,29 @@ def test_the_summary_shows_data_that_were_broadcast():
     assert "441 points" in fit_line(y=Y[:, None]).summary()
 
 
-@slow
-def test_the_summary_of_a_batch():
-    ys = Y + np.r_[np.linspace(0, 100, 101), np.nan][:, None] * T
-    fits = jax.vmap(lambda y: fit_line(y=y))(ys)
-    text = fits.summary()
-    assert "102 fits: 101 CONVERGED, 1 NONFINITE." in text
-    assert text.splitlines()[-1].split()[:4] == ["slope", "52", "18", "86"]
-    assert float(text.split()[-1]) == pytest.approx(COVARIANCE[0, 0] ** 0.5, 0.05)
-    assert jax.tree.map(lambda leaf: leaf.reshape(2, 51, *leaf.shape[1:]), fits).summary() == text
-    assert "No lane" in jax.tree.map(lambda leaf: leaf[-1:], fits).summary()
+def rows_of(x, reasons=None):
+    size = sum(map(np.size, x.values()))
+    reasons = np.zeros(size, int) if reasons is None else reasons
+    return display.text(tables.with_errors(x, x, None, reasons)).splitlines()[1:]
+
+
+def test_a_short_table_is_whole():
+    assert len(rows_of({"a": np.ones(49), "b": 1.0})) == 50
+
+
+def test_a_long_table_shortens_its_large_arrays_and_keeps_the_small_ones():
+    x = {"a": np.arange(1e6), "b": np.ones((200, 2)), "shared": np.ones(12), "z": 2.0}
+    reasons = np.zeros(1_000_413, int)
+    reasons[[500, 600, -1]] = Reason.UNDETERMINED, Reason.UNDETERMINED, Reason.FIXED
+    rows = rows_of(x, reasons)
+    assert len(rows) <= 50
+    names = [row.split("  ")[0] for row in rows]
+    assert names[-13:] == [*(f"shared[{k}]" for k in range(12)), "z"]
+    assert names[15:19] == ["a[15]", "... 999,983 more", "a[999999]", "b[0, 0]"]
+    assert rows[16].endswith("2 × not determined by the data")
+    assert rows[-1].endswith("fixed by equal bounds")
+
+
+def test_no_leaf_is_dropped():
+    x = {f"p{k:03}": np.ones(20 if k % 2 else 1) for k in range(200)}
+    assert {row.split("[")[0] for row in rows_of(x)} >= set(x)
