@@ -1,4 +1,4 @@
-"""How often `multistart` finds the best minimum, beside 50 random starts and SciPy's global methods.
+"""How often `multistart` finds the best minimum, beside random starts and SciPy's global methods.
 
 All methods keep to the same box, and have their defaults. SciPy's evaluate the function with NumPy.
 `basinhopping` learns the box from its local method, L-BFGS-B, which also gets JAX's gradient.

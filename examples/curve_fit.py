@@ -39,16 +39,16 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     fit = least_squares(residuals, START)
 
-    print(fit.summary(), end="\n\n")
+    print(fit, end="\n\n")
     for row in zip(fit.x, fit.stderr, CERTIFIED, CERTIFIED_ERRORS, strict=True):
         print("{:.6g} ± {:.6g}, certified as {:.6g} ± {:.6g}".format(*row))
 
     ends = profile_intervals(residuals, fit)
-    print(f"\nProfile intervals:\n{ends.summary()}\n")
+    print(f"\nProfile intervals:\n{ends}\n")
 
     grid = np.linspace(LOG_DENSITY.min(), LOG_DENSITY.max(), 300)
     curve, error = propagate(lambda b: model(b, grid), fit)
-    band = scipy.stats.t.ppf(0.975, len(LOG_DENSITY) - len(fit.x)) * error
+    band = scipy.stats.t.ppf(0.975, fit.dof) * error
 
     figure, (whole, close) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     for axis, y, line in [(whole, MOBILITY, curve), (close, -fit.residuals, 0 * curve)]:

@@ -77,6 +77,12 @@ class Closure(NamedTuple):
                 masks.warn_of_dropped(constant)
         return cls(program, data)
 
+    def with_numbers_as_data(self) -> "Closure":
+        """So a Python number that it only hands to a solver is no part of its code."""
+        jaxpr, numbers = jaxprs.expose_literals(self.program.jaxpr, len(self.data))
+        program = Program(jaxpr, self.program.out_tree, self.program.refs)
+        return Closure(program, [*self.data, *numbers])
+
     def __call__(self, *args: Any) -> Any:
         data = [self.program.refs.get(i, leaf) for i, leaf in enumerate(self.data)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *data, *jax.tree.leaves(args))

@@ -144,6 +144,20 @@ def expose_constants(closed: Any) -> Any:
     return jax.make_jaxpr(lambda *args: _evaluate(closed, args, inline))(*closed.in_avals)
 
 
+def expose_literals(jaxpr: Any, position: int) -> tuple[Any, list[Any]]:
+    """Makes inputs, from `position` on, of the numbers in its own equations. Also returns those."""
+    literals = [var for eqn in jaxpr.eqns for var in eqn.invars if isinstance(var, core.Literal)]
+    inputs = unclosed(jax.make_jaxpr(lambda *_: ())(*(var.aval for var in literals))).invars
+    rest = iter(inputs)
+    eqns = [
+        eqn.replace(invars=[next(rest) if isinstance(v, core.Literal) else v for v in eqn.invars])
+        for eqn in jaxpr.eqns
+    ]
+    invars = [*jaxpr.invars[:position], *inputs, *jaxpr.invars[position:]]
+    exposed = jaxpr.replace(invars=invars, eqns=eqns, debug_info=unnamed(jaxpr))
+    return exposed, [var.val for var in literals]
+
+
 def with_division(divide: Callable[[Any, Any], Any], fun: Callable[[Any], Any], x: Any) -> Any:
     """`fun`, from one array like `x` to another, with `divide` for its divisions outside loops."""
     closed = jax.make_jaxpr(fun)(x)

@@ -104,4 +104,4 @@ def read(ranges: Any, x: chex.ArrayTree) -> Ranges:
     with arrays.using(np if forms.is_plain_call((x, limits)) else jnp):
         ends = [layout.pack(side)[0] for side in box.fill(limits, x)]
         sampled = xp.asarray(np.flatnonzero(given), np.int32)
-        return Ranges(layout.pack(x)[0], ends[0], ends[1], sampled, layout)
+        return jax.device_put(Ranges(layout.pack(x)[0], ends[0], ends[1], sampled, layout))

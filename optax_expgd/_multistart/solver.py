@@ -100,4 +100,4 @@ def trace(
     if not axes <= mesh.varying_axes(x):  # Inside `shard_map`, later starts depend on the data.
         closure = Closure.trace(run, mesh.vary(x, axes))
     layout, result_frame = forms[-1]
-    return Solver(closure, ranges, layout), result_frame
+    return Solver(closure.with_numbers_as_data(), ranges, layout), result_frame

@@ -70,9 +70,9 @@ class Fit(NamedTuple):
         Missing points do not count, nor do variables that are fixed, on a bound or redundant. A
         fit with no errors may not know which those are, and then counts every variable.
         """
-        xp = jnp if checks.is_traced(self) else np
+        xp: Any = jnp if checks.is_traced(self) else np
         degrees = xp.maximum(_points(self) - _variables(self, but=_NOT_FITTED), 0)
-        return degrees * (_marked(self, [Reason.NO_DEGREES_OF_FREEDOM]) == 0)
+        return xp.where(_marked(self, [Reason.NO_DEGREES_OF_FREEDOM]) > 0, 0, degrees)[()]
 
     @property
     def aic(self) -> Any:

@@ -69,7 +69,7 @@ def least_squares(
         progress: Whether to show a tqdm bar.
 
     Returns:
-        A `Fit`. Check its `success`, or print its `summary()`.
+        A `Fit`. Check its `success`, or print it.
 
     Examples:
         >>> import jax.numpy as jnp

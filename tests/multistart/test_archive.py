@@ -47,7 +47,7 @@ def test_the_worst_minima_make_room():
 
 
 def test_copies_by_symmetry_crowd_out_no_other_value():
-    found = listing([(2 * k, 0) for k in range(40)] + [(2 * k, k) for k in range(1, 13)])
+    found = listing([(2 * k, 0) for k in range(40)] + [(2 * k + 1, k) for k in range(1, 13)])
     assert found.ends.value.tolist() == [0] * 9 + list(range(1, 8))
     assert found.counts.tolist() == [32] + [1] * 15
 

@@ -86,10 +86,11 @@ def test_failures_are_reported():
 
 @slow
 def test_a_failed_run_that_is_lower_is_not_the_best():
-    def solve(start):
-        return minimize(wavy, start, (0.2,), max_steps=jnp.where(start < 4, 0, 100), bounds=(-3, 9))
+    def cliff(x):
+        return jnp.where(x < 0, -(jnp.abs(x) ** 0.5), (x - 2) ** 2 - 4)
 
-    found = multistart(solve, 5.0, (-3, 9))
+    found = multistart(lambda start: minimize(cliff, start, max_steps=100), 1.0, (-3, 9))
+    np.testing.assert_allclose(found.best.x, 2, atol=1e-3)
     assert found.best.success
     assert found.lowest_failure < found.best.fun == found.values[0]
     assert "a failed run ended lower" in found.summary()

@@ -10,7 +10,7 @@ from optax_expgd._multistart.proposals import ROUND
 
 @jax.jit
 def rounds(parents, count, numbers, seed=0):
-    key, table = jax.random.key(seed), proposals.sobol(parents.shape[1])
+    key, table = jax.random.key(seed), jnp.asarray(proposals.sobol(parents.shape[1]))
     return jax.vmap(lambda k: proposals.propose(key, table, k * ROUND, parents, count))(numbers)
 
 

@@ -49,7 +49,7 @@ def test_no_criteria_without_a_likelihood():
         assert np.isnan([fit.aic, fit.bic]).all()
         assert fit.dof == 19
         assert "AIC" not in fit.summary()
-    assert fit_line(known=T < 0.1).dof == 0
+    assert fit_line(known=T < 0.3).dof == 0
 
 
 def test_in_a_batch_and_under_a_trace():

@@ -39,7 +39,7 @@ def _columns(table: Table) -> str:
 
 
 def _markup(words: str) -> str:
-    return re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(words)).replace("\n", "<br>")
+    return re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(words)).replace("\n", "<br/>")
 
 
 def _html_row(tag: str, cells: Sequence[str]) -> str:

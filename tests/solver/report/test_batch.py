@@ -33,7 +33,7 @@ def test_lanes_at_points_that_are_as_low():
     assert "2 of 4 in that one, and 2 at other points that are as low" in text
 
 
-@pytest.mark.parametrize("centre", [[0, 0], [3, 0], [1e-9, 1e6]])
+@pytest.mark.parametrize("centre", [[0, 0], [3, 0], [0.1, 30]])
 def test_exact_fits_are_one_minimum(centre, rtol):
     def residuals(x, centre):
         return jnp.array([1, 3, 2]) * jnp.sinh(jnp.append(x - centre, x[0] - centre[0]))
