@@ -27,6 +27,11 @@ def rank_tolerance(eps: float) -> float:
     return eps**0.9
 
 
+def shrunk_norm(largest: jax.Array, eps: float) -> jax.Array:
+    """A Jacobian's column that is no longer than this has lost half the digits of its `largest`."""
+    return eps**0.5 * largest
+
+
 def least_reduction(eps: float) -> float:
     """A step that would change the squared residuals by less than this share is not taken."""
     return max(1e-17, 100 * eps**2)

@@ -29,6 +29,7 @@ from optax_expgd._verification.thresholds import (
     exact_accuracy,
     least_reduction,
     rank_tolerance,
+    shrunk_norm,
 )
 
 # The most rounding of a residual, over its noise. It moves a variable by about this many errors.
@@ -83,7 +84,7 @@ class Measurements(NamedTuple):
 
 def _has_shrunk(model: Model, memory: Memory, eps: float) -> jax.Array:
     """Whether each column has lost half the digits of its greatest norm."""
-    return model.column_norms <= eps**0.5 * memory.largest
+    return model.column_norms <= shrunk_norm(memory.largest, eps)
 
 
 def _is_ineffective(model: Model, memory: Memory, size: jax.Array, eps: float) -> jax.Array:

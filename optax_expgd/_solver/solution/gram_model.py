@@ -14,7 +14,7 @@ from optax_expgd._numerics import blocks, cholesky, jacobian
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._verification.findings import Finding
-from optax_expgd._verification.thresholds import exact_accuracy
+from optax_expgd._verification.thresholds import exact_accuracy, shrunk_norm
 
 # These are stricter than those of the examination, which judges any point that is refused here.
 _CERTAIN_ERRORS = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
@@ -91,7 +91,7 @@ def certify(
     # Every free variable has its own effect, which has not shrunk on the way to a plateau.
     gram_error = xp.maximum(eps**0.5, eps * model.points.astype(x.dtype))
     determined = (factor.variances * gram_error < 1) & is_in_range(model.column_norms**2)
-    determined &= (model.column_norms > eps**0.5 * largest) & ~on
+    determined &= (model.column_norms > shrunk_norm(largest, eps)) & ~on
     short = xp.abs(step) * model.jac_scale <= _CERTAIN_STEP * xp.maximum(xp.abs(x), scale)
     # With noise, the step is small beside the errors, and rounding beside the noise.
     least = xp.minimum(noise, scatter)
