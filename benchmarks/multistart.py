@@ -41,6 +41,17 @@ def by_multistart(problem: Problem) -> Search:
     return search
 
 
+def in_float32(problem: Problem) -> Search:
+    def search(seed: int) -> jax.Array:
+        jax.config.update("jax_enable_x64", False)
+        try:
+            return by_multistart(problem)(seed)
+        finally:
+            jax.config.update("jax_enable_x64", True)
+
+    return search
+
+
 def by_random_starts(problem: Problem) -> Search:
     @jax.jit
     def best(starts: jax.Array) -> jax.Array:
@@ -69,6 +80,7 @@ def by_basinhopping(problem: Problem) -> Search:
 
 METHODS = {
     "multistart": by_multistart,
+    "multistart, float32": in_float32,
     "50 starts": by_random_starts,
     "differential_evolution": functools.partial(_in_box, scipy.optimize.differential_evolution),
     "dual_annealing": functools.partial(_in_box, scipy.optimize.dual_annealing),

@@ -46,13 +46,9 @@ def _leaders(related: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, doublings, lambda _, leader: leader[leader], leader)
 
 
-def _pairs(ends: Endpoint) -> tuple[Endpoint, Endpoint]:
-    return jax.tree.map(lambda a: a[:, None], ends), jax.tree.map(lambda a: a[None], ends)
-
-
 def _levels(archive: Archive) -> jax.Array:
     """For each entry, the first with the same value."""
-    return _leaders(endpoints.same_value(*_pairs(archive.ends)))
+    return _leaders(jax.vmap(endpoints.same_value, (0, None))(archive.ends, archive.ends))
 
 
 def _gathered(archive: Archive, leader: jax.Array) -> Archive:
@@ -68,7 +64,8 @@ def merge(archive: Archive, runs: Archive) -> Archive:
     """Adds the runs of a round. Of those in one minimum, the lowest stands for all."""
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), archive, runs)
     both = both.take(jnp.argsort(both.ends.value, stable=True))
-    same = endpoints.same_minimum(*_pairs(both.ends), both.widths[:, None])
+    # Row by row, or XLA would store the differences of all pairs.
+    same = jax.lax.map(lambda row: endpoints.same_minimum(row.ends, both.ends, row.widths), both)
     both = _gathered(both, _leaders(same))
     both = both.only(both.counts > 0)
 

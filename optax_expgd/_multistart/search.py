@@ -130,8 +130,10 @@ def _bar(progress: bool) -> Bar:
 
 def _in_python(search: Search, progress: bool) -> State:
     """Ctrl-C can stop this form."""
-    state, bar = cache.call(_begin, search), _bar(progress)
-    advance = cache.bind(_round, search, (), None, None)
+    device, bar = forms.device_of(search), _bar(progress)
+    # The first state is placed as the later ones will be, so that one program serves all rounds.
+    state = jax.device_put(cache.call(_begin, search), device)
+    advance = cache.bind(_round, search, (), None, device)
     try:
         while _goes_on(search, jax.device_get(state._replace(minima=None, best=None))):
             state = advance(state)

@@ -76,3 +76,12 @@ FEW, MANY = [(0, 0), (10, 1)] * 32, [(2 * k, k) for k in range(32)]
 )
 def test_when_the_search_stops(pairs, starts, failures, expected):
     assert is_settled(listing(pairs), starts, failures) == expected
+
+
+def test_a_merge_stores_no_difference_of_all_pairs():
+    def widened(listed):
+        rows = jax.ShapeDtypeStruct((len(listed.counts), 10_000), np.float32)
+        return listed._replace(ends=listed.ends._replace(x=rows), widths=rows, starts=rows)
+
+    compiled = merge.lower(widened(runs([], 0, SIZE)), widened(runs([], 0, 32))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * (SIZE + 32) * 10_000 * 4

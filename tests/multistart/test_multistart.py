@@ -257,6 +257,17 @@ def test_data_sets_under_vmap_with_ranges_of_their_own():
 
 
 @slow
+def test_data_on_another_device_compile_one_program_for_all_rounds():
+    tilt = jax.device_put(TILTS[0], device := jax.devices()[1])
+    search_wavy(tilt, max_starts=1)
+    with compilations() as compiled:
+        found = search_wavy(tilt)
+    assert not compiled
+    assert found.starts > 32
+    assert found.best.x.devices() == {device}
+
+
+@slow
 def test_data_sets_on_devices():
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), "data")
     spec = PartitionSpec("data")

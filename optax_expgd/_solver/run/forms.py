@@ -91,11 +91,14 @@ def is_plain_call(args: Any) -> bool:
     return not on_mesh and sum(len(s.device_set) for s in placed) <= 1
 
 
+def device_of(args: Any) -> Any:
+    """The device that the arguments of a plain call are committed to, or None."""
+    return next((device for sharding in _placed(args) for device in sharding.device_set), None)
+
+
 def _stepwise(objective: Objective, args: Any, key: Hashable) -> Stepwise | None:
     """The form in Python, if that suits the arguments."""
-    if not is_plain_call(args):
-        return None
-    return Stepwise(objective, next((d for s in _placed(args) for d in s.device_set), None), key)
+    return Stepwise(objective, device_of(args), key) if is_plain_call(args) else None
 
 
 @trees.mixing_dtypes
