@@ -41,7 +41,8 @@ def test_the_summary_counts_points_and_degrees_of_freedom():
 
 @slow
 def test_the_summary_shows_data_that_were_broadcast():
-    assert "441 points" in fit_line(y=Y[:, None]).summary()
+    with pytest.warns(UserWarning, match="broadcast"):
+        assert "441 points" in fit_line(y=Y[:, None]).summary()
 
 
 def rows_of(x, reasons=None):
