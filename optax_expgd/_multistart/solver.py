@@ -56,8 +56,7 @@ class Solver:
     def endpoint(self, run: Run) -> tuple[Endpoint, jax.Array]:
         """Also returns the widths. Without any, minima differ by their values alone."""
         width = self.ranges.width(run.x) if self.keeps_form else jnp.full_like(run.x, jnp.inf)
-        size = jnp.where((width > 0) & (width < jnp.inf), width, jnp.abs(run.x))
-        return endpoints.endpoint(run.x, run.value, run.grad_norm, size, self.eps), width
+        return endpoints.endpoint(run.x, run.value, run.grad_norm, width, self.eps), width
 
 
 def _check(found: Any) -> None:

@@ -29,12 +29,13 @@ def _counts(width: Any) -> Any:
     return (width > 0) & (width < xp.inf)
 
 
-def endpoint(x: Any, value: Any, grad_norm: Any, size: Any, eps: float) -> Endpoint:
+def endpoint(x: Any, value: Any, grad_norm: Any, width: Any, eps: float) -> Endpoint:
     """Where f is convex, it lies at most |g| times the distance above its minimum.
 
     The norm |g| belongs mostly to the variable with the smallest units. So the distance is
-    measured in the least `size`, which is a variable's width if it has one, or else its magnitude.
+    measured in the least size, which is a variable's width if it has one, or else its magnitude.
     """
+    size = xp.where(_counts(width), width, xp.abs(x))
     least = xp.min(xp.where(_counts(size), size, xp.inf), -1, initial=xp.inf)
     distance = _CONVERGED * xp.where(least < xp.inf, least, 0)
     # A value is a sum of many terms, so a third of its digits may be rounding.

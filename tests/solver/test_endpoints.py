@@ -13,8 +13,7 @@ def same(first, second, width=10):
     """Each is a point, a value and a gradient norm."""
 
     def end(x, value, grad_norm):
-        size = np.where(np.isfinite(vector(width)), width, np.abs(x))
-        return endpoints.endpoint(vector(x), np.float64(value), grad_norm, size, EPS)
+        return endpoints.endpoint(vector(x), np.float64(value), grad_norm, vector(width), EPS)
 
     return endpoints.same_minimum(end(*first), end(*second), vector(width))
 

@@ -36,7 +36,7 @@ def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
         errors = np.maximum(errors, eps**0.5 * width)  # An exact fit has none to speak of.
         width = np.fmin(width, _WIDTH_IN_ERRORS * errors)
     with arrays.using(np), np.errstate(all="ignore"):
-        ends = endpoints.endpoint(x, values, norms, np.abs(x), eps)
+        ends = endpoints.endpoint(x, values, norms, width=np.inf, eps=eps)
         first = endpoints.Endpoint(*(field[best] for field in ends))
         there = endpoints.same_minimum(first, ends, width)
         as_low = np.count_nonzero(endpoints.same_value(first, ends) & ~there)
