@@ -22,6 +22,7 @@ from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver import fit
+from optax_expgd._solver.constrained.results import is_constrained
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import forms
@@ -81,6 +82,11 @@ def profile_intervals(
         >>> print(f"{ends.lower:.2f} {ends.upper:.2f}")
         1.58 5.08
     """
+    if is_constrained(x):
+        raise ValueError(
+            "`x` was found with `constraints`, which `profile_intervals` does not take. Use the "
+            "standard errors, or build the constraints into the model."
+        )
     point = fit.point("x", x)
     success = True if point is x else x.success
     robust, known = False, False

@@ -16,6 +16,7 @@ from optax_expgd._solver.solution import derivatives, errors, linear_model
 from optax_expgd._solver.solution.errors import Reason
 
 _MARGIN = 4  # A variance below this many roundings of its terms is not right to 30%.
+_CONSTANT = 8  # With constraints, an error below this many roundings of its terms is 0.
 
 
 def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, Any]:
@@ -59,7 +60,9 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
             "variables and 2^27 entries. Pass a `fun` with fewer outputs."
         )
     stderr = start.split("fit.stderr", fit.stderr)[0]
-    found, lost = cache.call(_errors, traced, x, stderr, fit.covariance, fit.reasons)
+    found, lost = cache.call(
+        _errors, traced, x, stderr, fit.covariance, fit.reasons, getattr(fit, "root", None)
+    )
     if not checks.is_traced(lost) and lost:
         checks.warn(
             "Some errors are NaN, since the covariance of `fit` has too few digits for them. Turn "
@@ -94,7 +97,7 @@ def _no_error(leaf: Any) -> Any:
 
 def _errors(*inputs: Any) -> tuple[list[jax.Array], jax.Array]:
     """Those of the outputs, and whether rounding has cost any."""
-    traced, x, stderr, covariance, reasons = jax.lax.stop_gradient(inputs)
+    traced, x, stderr, covariance, reasons, root = jax.lax.stop_gradient(inputs)
     layout = Layout.of(x).flat()
     (at,), (stderr,) = layout.pack(x), layout.pack(stderr)
     random = stderr > 0
@@ -104,16 +107,23 @@ def _errors(*inputs: Any) -> tuple[list[jax.Array], jax.Array]:
     unknown = jnp.isnan(stderr) & (reasons != Reason.ON_BOUND)
     undefined = jnp.any(unknown[:, None] & (slopes != 0), 0) | jnp.isnan(values)
 
+    outputs = Layout.of(traced.value_and_aux(x)[1][0]).flat()
+    terms = jnp.where(random[:, None], slopes, 0)
+    bound = jnp.sum(jnp.abs(terms), 0)
+    terms /= jnp.where(bound > 0, bound, 1)
+    if root is not None:
+        # Along constraints an error may be 0. Their root of the covariance has the digits for it.
+        share = jnp.linalg.norm(blocks.times(terms.T, root / scale[:, None]), axis=1)
+        share = jnp.where(share > _CONSTANT * jnp.finfo(at.dtype).eps, share, 0)
+        return outputs.unpack((jnp.where(undefined, jnp.nan, bound * share),)), jnp.array(False)
+
     # Errors may be in range where their products are not, so this works with correlations.
     info, identity = jnp.finfo(at.dtype), jnp.eye(len(at), dtype=bool)
     pairs, products = random[:, None] & random[None] & ~identity, scale[:, None] * scale[None]
     missing = pairs & ~((products > info.tiny / info.eps**0.5) & (products < info.max))
     correlation = jnp.where(pairs & ~missing, covariance / products, identity).astype(at.dtype)
-    terms = jnp.where(random[:, None], slopes, 0)
-    bound = jnp.sum(jnp.abs(terms), 0)
-    terms /= jnp.where(bound > 0, bound, 1)
     variance = jnp.sum(terms * blocks.times(correlation, terms), 0)
     doubt = jnp.sum(jnp.abs(terms) * blocks.times(missing.astype(at.dtype), jnp.abs(terms)), 0)
     lost = (bound > 0) & (variance < _MARGIN * (info.eps + doubt)) & ~undefined
     found = jnp.where(undefined | lost, jnp.nan, bound * jnp.sqrt(variance))
-    return Layout.of(traced.value_and_aux(x)[1][0]).flat().unpack((found,)), jnp.any(lost)
+    return outputs.unpack((found,)), jnp.any(lost)

@@ -11,6 +11,9 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver import fit
+from optax_expgd._solver.constrained import read as read_constraints
+from optax_expgd._solver.constrained import solve as constrained
+from optax_expgd._solver.constrained.results import is_constrained
 from optax_expgd._solver.fit import Uncertainty
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem, value_at
@@ -22,7 +25,13 @@ _MOST_VARIABLES = 32_766  # For more, the workspace of LAPACK's `syevd` overflow
 
 
 def uncertainty(
-    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, has_aux: bool = False
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    has_aux: bool = False,
+    constraints: Any = (),
 ) -> Uncertainty:
     """The standard errors of a maximum-likelihood estimate, from the inverse of the Hessian.
 
@@ -36,6 +45,7 @@ def uncertainty(
         args: Further arguments of `fun`, as in `minimize`.
         bounds: Those that the minimum was found with.
         has_aux: Whether `fun` returns a pair (value, aux).
+        constraints: Those that it was found with. The errors are then along the active ones.
 
     Returns:
         An `Uncertainty`.
@@ -52,6 +62,8 @@ def uncertainty(
     """
     point = fit.point("x", x)
     success = True if point is x else x.success
+    if not (given := read_constraints.read(constraints, point)) and is_constrained(x):
+        raise ValueError("`x` was found with `constraints`. Pass them to `uncertainty` too.")
     x, frame = start.split("x", point)
     if (size := blocks.real_size(x)) > _MOST_VARIABLES:
         raise ValueError(
@@ -59,15 +71,18 @@ def uncertainty(
             f"but `x` has {size:,}."
         )
     limits = read_bounds.common(bounds, x, "x")
-    x = mesh.vary(x, mesh.varying_axes((limits, success)))
-    traced, x = objective.trace(fun, x, frame, args, has_aux, precise=True)
+    axes = mesh.varying_axes((limits, success)) | read_constraints.varying_axes(given, x, frame)
+    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
+    problem = Problem(traced, x, None, limits, None, None)
+    if given:
+        found = constrained.uncertainty(problem, read_constraints.trace(given, x, frame), success)
+        return found._replace(stderr=frame.fill(found.stderr), x=frame.fill(x))
     if error := traced.without_hessian(x):
         checks.warn(
             f"The errors are NaN, since {derivatives.no_second_derivative(error)}",
             RuntimeWarning,
         )
-    run = cache.partial(_errors, unknown=error is not None)
-    problem, key = Problem(traced, x, None, limits, None, None), traced.rules(2, x)
+    run, key = cache.partial(_errors, unknown=error is not None), traced.rules(2, x)
     # With many variables the products go in batches, and the arithmetic is worth compiling.
     stderr, covariance, reasons = (
         forms.run(run, traced, problem, success, key=key)

@@ -33,11 +33,15 @@ def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], f
     )
 
 
-def unchecked(objective: Objective, x: Any) -> Any:
-    """`objective.evaluate(x)` without the checks, for a point that has been through them."""
+def ignored(objective: Objective, evaluation: Callable[[Any], Any], x: Any) -> Any:
+    """An evaluation of the objective without the checks, for a point that has been through them."""
     if has_checks(objective.gradient.program):
-        return checkify.checkify(objective.evaluate)(x)[1]
-    return objective.evaluate(x)
+        return checkify.checkify(evaluation)(x)[1]
+    return evaluation(x)
+
+
+def unchecked(objective: Objective, x: Any) -> Any:
+    return ignored(objective, objective.evaluate, x)
 
 
 def show(objective: Objective, x: Any) -> None:

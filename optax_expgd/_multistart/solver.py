@@ -14,6 +14,7 @@ from optax_expgd._multistart.ranges import Ranges
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver import endpoints
+from optax_expgd._solver.constrained.results import NONE, is_constrained
 from optax_expgd._solver.endpoints import Endpoint
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.result import Result
@@ -92,6 +93,8 @@ def trace(
         # A weak type would change in the first round, which would then be compiled again.
         arrays = [jnp.asarray(a, a.dtype) if trees.is_numeric(a) else a for a in arrays]
         value = jnp.asarray(value, trees.scalar_dtype(value))
+        if is_constrained(found):  # An infeasible point may be lower than any minimum.
+            value = jnp.where(found.worst == NONE, value, jnp.inf)
         return Run(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success)
 
     closure = Closure.trace(run, x)

@@ -185,6 +185,17 @@ def repeat(count: int, body: Callable[..., Any], first: Any, like: Any) -> Any:
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first) if count else first
 
 
+def while_loop(
+    goes_on: Callable[[Any], Any], body: Callable[[Any], Any], first: Any, like: Any
+) -> Any:
+    """The same for a `while_loop`."""
+    if not arrays.is_numpy():
+        return jax.lax.while_loop(goes_on, body, mesh.like(first, like))
+    while goes_on(first):
+        first = body(first)
+    return first
+
+
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     if arrays.is_numpy():
         return matrix @ vector

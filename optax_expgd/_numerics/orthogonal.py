@@ -13,7 +13,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, cholesky, jacobian
 
 
-def _finite(matrix: jax.Array) -> jax.Array:
+def finite(matrix: jax.Array) -> jax.Array:
     """LAPACK may never return from NaN. The caller must know by other means that there is one."""
     return xp.where(xp.isfinite(matrix), matrix, 0)
 
@@ -29,7 +29,7 @@ def r_factor(rows: jax.Array) -> jax.Array:
     The rounding of long sums in one factorization would make equal rows look independent. So the
     rows are first made nearly orthogonal by its triangle, and then factorized again.
     """
-    rows = jnp.pad(_finite(rows), ((0, 0), (0, len(rows))))
+    rows = jnp.pad(finite(rows), ((0, 0), (0, len(rows))))
     first = _householder(rows)
     pivots = jacobian.diagonal(first)
     usable = pivots**2 > jnp.finfo(rows.dtype).eps ** 2 * jnp.sum(first**2, 1)
@@ -67,7 +67,7 @@ def decompose(
     roots = xp.where(xp.eye(len(free), dtype=bool), xp.sqrt(xp.where(free, weights, 1))[None], 0)
     matrix = xp.concatenate([rows[:-1], roots], 1)
     norms = xp.sqrt(xp.sum(matrix**2, 1))
-    left, values, images = xp.linalg.svd(_finite(matrix / norms[:, None]), full_matrices=False)
+    left, values, images = xp.linalg.svd(finite(matrix / norms[:, None]), full_matrices=False)
     directions = xp.where(free[None], left.T / norms[None], 0)
     shares = blocks.times(images[:, : rows.shape[1]], rows[-1])
     return Decomposition(values, directions, shares, values <= tolerance)

@@ -68,10 +68,11 @@ class Fit(NamedTuple):
         """The degrees of freedom behind the errors: the points, less the variables fitted to them.
 
         Missing points do not count, nor do variables that are fixed, on a bound or redundant. A
-        fit with no errors may not know which those are, and then counts every variable.
+        fit with no errors may not know which those are, and then counts every variable. Each
+        independent constraint that is active adds one.
         """
         xp: Any = jnp if checks.is_traced(self) else np
-        degrees = xp.maximum(_points(self) - _variables(self, but=_NOT_FITTED), 0)
+        degrees = xp.maximum(_points(self) - self._parameters()[0], 0)
         return xp.where(_marked(self, [Reason.NO_DEGREES_OF_FREEDOM]) > 0, 0, degrees)[()]
 
     @property
@@ -87,6 +88,10 @@ class Fit(NamedTuple):
     def bic(self) -> Any:
         """The Bayesian criterion n·ln(χ²/n) + k·ln(n); see `aic`."""
         return _criterion(self, lambda xp, points: xp.log(points))
+
+    def _parameters(self) -> tuple[Any, Any]:
+        """How many count for `dof`, and for the criteria."""
+        return _variables(self, but=_NOT_FITTED), _variables(self, but=[Reason.FIXED])
 
     def summary(self) -> str:
         """The variables and their errors, with the reason for any NaN; or a digest of a batch."""
@@ -128,7 +133,7 @@ def _criterion(fit: Fit, penalty: Callable[[Any, Any], Any]) -> Any:
     points, cost = _points(fit), xp.asarray(fit.cost).astype(float)
     with np.errstate(all="ignore"):
         value = points * xp.log(2 * cost / points)
-        value += penalty(xp, points) * _variables(fit, but=[Reason.FIXED])
+        value += penalty(xp, points) * fit._parameters()[1]
     return xp.where(xp.asarray(fit.success) & ~_formats.details(fit).robust, value, np.nan)[()]
 
 

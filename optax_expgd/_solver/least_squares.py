@@ -13,6 +13,8 @@ from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver import fit, message
+from optax_expgd._solver.constrained import read as read_constraints
+from optax_expgd._solver.constrained import solve as constrained
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem
@@ -37,6 +39,7 @@ def least_squares(
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
     progress: bool = False,
+    constraints: Any = (),
 ) -> Fit:
     """Minimizes a sum of squared residuals, and finds the errors of the solution.
 
@@ -67,6 +70,7 @@ def least_squares(
         max_steps: The most steps to take. Each evaluates the residuals and their Jacobian once.
         has_aux: Whether `fun` returns a pair (residuals, aux).
         progress: Whether to show a tqdm bar.
+        constraints: As in `minimize`. The errors are then those along the active constraints.
 
     Returns:
         A `Fit`. Check its `success`, or print it.
@@ -82,37 +86,49 @@ def least_squares(
     x, frame = start.split("x0", fit.point("x0", x0))
     tol, max_steps = checks.stopping(tol, max_steps)
     limits = read_bounds.common(bounds, x, "x0")
-    x = mesh.vary(x, mesh.varying_axes((limits, tol, max_steps)))
+    given = read_constraints.read(constraints, x)
+    axes = mesh.varying_axes((limits, tol, max_steps)) | read_constraints.varying_axes(
+        given, x, frame
+    )
+    x = mesh.vary(x, axes)
     traced, x = residuals.trace(fun, x, frame, args, has_aux, loss, losses.read(loss, f_scale))
     broadcast.check(traced.function, x, has_residuals=True)
     absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
     label = "least_squares" if check_progress(progress) else None
 
     problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma)
-    solve = cache.partial(_solve, loss=loss, label=label)
-    key = traced.rules(2, x) if traced.jacobian is None else ()
-    found, trust = forms.run(solve, traced, problem, key=key)
-    x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
-    stderr, covariance = derivatives.without(
-        errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
-    )
-    outputs = forms.aux(traced, x)
+    if given:
+        found = constrained.least_squares(
+            problem, read_constraints.trace(given, x, frame), loss, label
+        )
+    else:
+        found = _unconstrained(problem, loss, label)
+    outputs = forms.aux(traced, found.x)
     values, aux = outputs if loss == "linear" else outputs[1]
     if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
         checks.warn(
             "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
             "`minimize`. If it is the only residual, return it as an array of shape (1,)."
         )
+    x, stderr = frame.fill(found.x), frame.fill(found.stderr)
+    found = found._replace(x=x, residuals=values, stderr=stderr, aux=aux)
     if not checks.is_traced(found) and _is_suspect(found):
-        message.warn(found._replace(x=frame.fill(found.x)), args, traced)
-    return found._replace(
-        x=frame.fill(x),
-        cost=cost,
-        residuals=values,
-        stderr=frame.fill(stderr),
-        covariance=covariance,
-        aux=aux,
+        message.warn(found, args, traced)
+    return found
+
+
+def _unconstrained(problem: Problem, loss: str, label: str | None) -> Fit:
+    """The fit with its derivatives, but without what `fun` returns."""
+    traced, limits = problem.objective, problem.box
+    key = traced.rules(2, problem.x0) if traced.jacobian is None else ()
+    found, trust = forms.run(
+        cache.partial(_solve, loss=loss, label=label), traced, problem, key=key
     )
+    x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
+    stderr, covariance = derivatives.without(
+        errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
+    )
+    return found._replace(x=x, cost=cost, stderr=stderr, covariance=covariance)
 
 
 def _is_suspect(found: Fit) -> bool:
@@ -139,11 +155,7 @@ def _solve(
         outcome = form.solve(OrdinaryFit(layout.anonymous(), dtype, loss), problem, label)
         x, found, verdict = layout.unpack(outcome.x), outcome.opt_state, outcome.verdict
         missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
-        overall = xp.where(loss == "linear" or found.reliable, Reason.NONE, Reason.SMALL_SCALE)
-        noise_known = problem.absolute_sigma | (found.degrees_of_freedom > 0)
-        overall = xp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
-        overall = xp.where(verdict.has_errors, overall, Reason.NO_MINIMUM)
-        overall = xp.where(verdict.success, overall, Reason.FAILED)
+        overall = errors.of_fit(found, verdict, problem.absolute_sigma, loss)
         with jax.named_scope("standard_errors"):
             stderr, covariance, reasons = errors.report(found, problem, outcome.x[0], overall)
     verdict = outcome.verdict

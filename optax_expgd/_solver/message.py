@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     STALLED = 2
     NONFINITE = 3
+    INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -42,6 +43,10 @@ _MESSAGES = {
         "`fun` or its gradient is NaN or infinite at `x` or just past it, or the `bounds` are "
         "crossed or NaN. Check that `fun` has a minimum inside its domain, and that no root, norm "
         "or `where` spoils its gradient. If you chose the optimizer, lower its learning rate."
+    ),
+    Status.INFEASIBLE: (
+        "No point near `x` meets the constraints. Check them against each other and against the "
+        "`bounds`. If they are not linear, another start may lead to a feasible point."
     ),
 }
 _FINDINGS: dict[tuple[int, int], str] = {

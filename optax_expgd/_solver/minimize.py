@@ -15,6 +15,9 @@ from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._solver import fit, message
+from optax_expgd._solver.constrained import read as read_constraints
+from optax_expgd._solver.constrained import solve as constrained
+from optax_expgd._solver.constrained.results import is_constrained
 from optax_expgd._solver.result import Result
 from optax_expgd._solver.run import forms, step
 from optax_expgd._solver.run.driver import Outcome, Problem
@@ -35,6 +38,7 @@ def minimize(
     has_aux: bool = False,
     progress: bool = False,
     bounds: Any = None,
+    constraints: Any = (),
 ) -> Result:
     """Minimizes a smooth function.
 
@@ -68,6 +72,10 @@ def minimize(
         bounds: A tuple (lower, upper) or a `scipy.optimize.Bounds`. Each side is None, a number,
             or a pytree prefix of `x0`. Or such pairs by name, as in `{"rate": (0, None)}`, nested
             as `x0` is. `fun` is never evaluated outside this box.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            Their functions take `x` as `fun` does, and JAX differentiates them. The method is
+            then sequential quadratic programming, for up to 1,000 variables and 2,000
+            constraints, and the result also has `multipliers` and `violation`.
 
     Returns:
         A `Result`. Check its `success`; its `message` says what to do otherwise.
@@ -85,6 +93,16 @@ def minimize(
         [ True  True  True]
     """
     earlier, point = x0 if isinstance(x0, Result) else None, fit.point("x0", x0)
+    if given := read_constraints.read(constraints, point):
+        if optimizer is not None:
+            raise ValueError(
+                "`optimizer` cannot be chosen with `constraints`, which have their own method."
+            )
+        taken = 0 if earlier is None else earlier.nit
+        return _with_constraints(
+            fun, point, args, given, bounds, tol, max_steps, taken, has_aux, progress
+        )
+    earlier = None if is_constrained(earlier) else earlier
     x, frame = start.split("x0", point if earlier is None else earlier.last_x)
     if earlier is not None:
         earlier = earlier._replace(x=start.split("x0", earlier.x)[0], last_x=None, aux=None)
@@ -119,6 +137,36 @@ def minimize(
         result = unrolled.attach(driver, problem, result)
     aux = forms.aux(traced, result.x)
     return result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
+
+
+def _with_constraints(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    given: Any,
+    bounds: Any,
+    tol: Any,
+    max_steps: Any,
+    taken: Any,
+    has_aux: bool,
+    progress: bool,
+) -> Result:
+    x, frame = start.split("x0", x0)
+    tol, max_steps = checks.stopping(tol, max_steps)
+    limits = read_bounds.common(bounds, x, "x0")
+    axes = mesh.varying_axes((taken, limits, tol, max_steps)) | read_constraints.varying_axes(
+        given, x, frame
+    )
+    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
+    problem = Problem(traced, x, None, limits, tol, max_steps, taken=taken)
+    label = "minimize" if check_progress(progress) else None
+    result = constrained.minimize(problem, read_constraints.trace(given, x, frame), label)
+    aux = forms.aux(traced, result.x)
+    result = result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
+    ending = result.success, result.fun, result.grad_norm, False
+    if not checks.is_traced(ending) and message.is_suspect(*ending):
+        message.warn(result, args, traced)
+    return result
 
 
 def _method(optimizer: Any, x: chex.ArrayTree) -> tuple[int, Any, step.Settings]:

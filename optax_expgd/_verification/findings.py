@@ -19,6 +19,7 @@ class Finding(enum.IntEnum):
     MASKED = 10  # The cost of an outlier does.
     SADDLE = 11  # The gradient vanishes, but the curvature is negative in some direction.
     SINGULAR = 12  # A minimum, but in some direction rounding hides any curvature.
+    INFEASIBLE = 13  # The violation of the constraints has a local minimum above 0.
 
 
 def is_minimum(finding: Any) -> jax.Array:

@@ -20,6 +20,14 @@ FAINT_EFFECT = 100
 STANDARD_ERRORS = 0.25
 # The same, over the size of a variable. Errors are huge on a plateau, and so would allow any step.
 RELATIVE_STEP = 3e-3
+# A clear gap above the null singular values: the next, squared, is this many rank tolerances.
+GAP = 10
+# A curvature is soft below this many roundings of the diagonal: it may be nothing else.
+SOFT = 30
+# Over a Newton step, a curvature that is real changes by less than this share.
+STEADY = 0.25
+# The share of its digits that each variable must have, where the value tends to 0 and has none.
+EXACT_DIGITS = 0.4
 
 
 def rank_tolerance(eps: float) -> float:

@@ -19,6 +19,7 @@ _LEAST_ROWS = 5  # But an array keeps this many, however many others there are.
 _NOTES = {
     Reason.NONE: "",
     Reason.FIXED: "fixed by equal bounds",
+    Reason.PINNED: "fixed by the constraints",
     Reason.ON_BOUND: "held by a bound; the other errors assume this value",
     Reason.UNDETERMINED: "not determined by the data",
     Reason.REDUNDANT: "not determined by the data",
@@ -71,13 +72,14 @@ def of_variables(
     trees: Sequence[Any],
     left_out: Callable[[slice], str] = lambda _: "",
     lanes: int = 0,
+    root: str = "x",
 ) -> Table:
     """A row for each real variable, but for the middle of each large array.
 
     `row(position, *entries)` gives the numbers and the note of a variable, from its entry in each
     of `trees`. `left_out(positions)` gives the note for those that one row stands in for.
     """
-    arrays, leaves = list(map(jax.tree.leaves, trees)), list(names.leaves(trees[0], lanes=lanes))
+    arrays, leaves = list(map(jax.tree.leaves, trees)), list(names.leaves(trees[0], root, lanes))
     most, rows = _rows_per_leaf([leaf.size for leaf in leaves]), []
     for leaf in leaves:
         entries = [leaf.entries(tree[leaf.number]) for tree in arrays]

@@ -13,11 +13,9 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, hessian, trees
 from optax_expgd._numerics.blocks import Blocks, each, every
 from optax_expgd._solver.solution.quadratic_model import Model
-from optax_expgd._verification.thresholds import ROUNDING_MARGIN
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, SOFT, STEADY
 
-_SOFT = 30  # A curvature is soft below this many roundings of the diagonal: it may be nothing else.
-_STEADY = 0.25  # Over a Newton step, a resolved curvature changes by less than this share...
-_SOFT_STEADY = 0.02  # ...and a soft one by less than this.
+_SOFT_STEADY = 0.02  # What stands in for `STEADY` if the curvature is soft.
 _MATRIX = 500  # A derivative forms the Hessian for up to this many variables.
 _EQUILIBRATION = 12  # The products that an examination spends on finding the diagonal...
 _THOROUGH_EQUILIBRATION = 30  # ...and that a derivative does.
@@ -58,7 +56,7 @@ class Newton(NamedTuple):
 
 
 def by_axes(model: Model, negligible: Any) -> Newton:
-    few, least = blocks.real_size(model.x) <= blocks.FLAT, _SOFT * model.resolution
+    few, least = blocks.real_size(model.x) <= blocks.FLAT, SOFT * model.resolution
     floor = model.resolution**1.5 if few else least
     axes = (hessian.conjugate if few else hessian.diagonalize)(model.product, model.grad, floor)
     (grad,), directions, sizes = model.grad, axes.directions, xp.abs(axes.curvatures)
@@ -77,7 +75,7 @@ def by_axes(model: Model, negligible: Any) -> Newton:
     weights = blocks.uneven((roots,))[0]
     (image,), same = model.beyond((step,), (blocks.times(weights * roots, directions),))
     change = roots * blocks.times(directions, image) / weights - xp.sign(axes.curvatures)
-    resolved = (sizes > floor) & (xp.abs(change) <= xp.where(soft, _SOFT_STEADY, _STEADY))
+    resolved = (sizes > floor) & (xp.abs(change) <= xp.where(soft, _SOFT_STEADY, STEADY))
     drift = blocks.times(xp.where(resolved, 0, lengths), directions)
     saddle = xp.any(resolved & (axes.curvatures < 0))
     saddle |= xp.any((axes.unit == 0) & few & (axes.curvatures < 0))
@@ -97,7 +95,7 @@ def _equilibrated(model: Model, unit: Blocks, ridge: float) -> hessian.Product:
 def by_products(model: Model, most: Any) -> Newton:
     """With no matrix. A ridge hides the directions whose curvature has under half the digits."""
     unit = hessian.equilibrate(model.product, model.grad, count := _EQUILIBRATION)
-    ridge, most = max(model.eps**0.5, _SOFT * model.resolution), jnp.maximum(most, count)
+    ridge, most = max(model.eps**0.5, SOFT * model.resolution), jnp.maximum(most, count)
     product = _equilibrated(model, unit, ridge)
 
     # The gradient may have no part in a direction without curvature. A random vector has.
@@ -117,10 +115,10 @@ def by_products(model: Model, most: Any) -> Newton:
     image, (later, _) = model.product(v), model.beyond(step, v)
 
     def drift(s: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
-        return jnp.where(jnp.abs(z - y) <= _STEADY * jnp.abs(y), 0, s)
+        return jnp.where(jnp.abs(z - y) <= STEADY * jnp.abs(y), 0, s)
 
     curved = ~every(lambda u: u == 0, unit)
-    shape = saddle, saddle & False, softest <= _SOFT * model.resolution, curved & jnp.isnan(softest)
+    shape = saddle, saddle & False, softest <= SOFT * model.resolution, curved & jnp.isnan(softest)
     hidden = jnp.where(softest < ridge, ridge / softest, 0)
     return Newton(step, unit, each(drift, step, image, later), *shape, hidden=hidden)
 
@@ -132,7 +130,7 @@ def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:
     if len(right) <= _MATRIX:
         newton = by_axes(model, jnp.inf)
         directions, curvatures, _ = newton.axes
-        real = newton.resolved | (jnp.abs(curvatures) > _SOFT * model.resolution)
+        real = newton.resolved | (jnp.abs(curvatures) > SOFT * model.resolution)
         lengths = jnp.where(real, blocks.times(directions, right) / curvatures, 0)
         return size * blocks.times(lengths, directions), newton.regular
 
@@ -158,5 +156,5 @@ def solve(model: Model, right: jax.Array) -> tuple[jax.Array, jax.Array]:
     (step, _), (change, solved) = attempt(-unit * model.grad[0]), attempt(unit * right)
     later, same = model.beyond((unit * step,), (unit * softest,))
     here, there = blocks.dot((softest,), product((softest,))), blocks.dot((unit * softest,), later)
-    regular &= solved & same & jnp.all(unit > 0) & (jnp.abs(there - here) <= _STEADY * here)
+    regular &= solved & same & jnp.all(unit > 0) & (jnp.abs(there - here) <= STEADY * here)
     return size * unit * change, regular

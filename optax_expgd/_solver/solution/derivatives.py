@@ -123,7 +123,7 @@ def _solution_change(system: "_System", changes: tangents.Moving) -> chex.ArrayT
         pinned = space.pinned(limits)
         return jnp.where(space.active, pinned, -space.grad(objective, pinned))
 
-    return space.unpack(_solve(system, tangents.jvp(residual, system[:2], changes)[1]))
+    return space.unpack(solve(system, tangents.jvp(residual, system[:2], changes)[1]))
 
 
 def _undefined(x: chex.ArrayTree, changes: tangents.Moving, cause: str) -> chex.ArrayTree:
@@ -164,7 +164,8 @@ class _System(NamedTuple):
         return jnp.where(jnp.all(right == 0), 0, self.solve(right))
 
 
-def _solve(system: _System, right: jax.Array) -> jax.Array:
+def solve(system: Any, right: jax.Array) -> jax.Array:
+    """A linear solve that can be differentiated, for a pytree with the methods of a `_System`."""
     # Inside `shard_map`, JAX's linear solve needs all that it reads to vary along the same axes.
     axes, own = mesh.varying_axes(system), mesh.varying_axes(system.x)
     uniform = mesh.vary(system, axes)
@@ -174,10 +175,10 @@ def _solve(system: _System, right: jax.Array) -> jax.Array:
         return mesh.vary(method(restored, mesh.unvary(vector, own)), axes)
 
     change = jax.lax.custom_linear_solve(
-        lambda vector: call(_System.times, vector),
+        lambda vector: call(type(system).times, vector),
         mesh.vary(right, axes),
-        lambda _, right: call(_System.solve, right),
-        lambda _, right: call(_System.solve_back, right),
+        lambda _, right: call(type(system).solve, right),
+        lambda _, right: call(type(system).solve_back, right),
         symmetric=True,
     )
     return mesh.unvary(change, own)

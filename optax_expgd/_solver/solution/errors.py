@@ -9,6 +9,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution.examination import Examination
+from optax_expgd._solver.verdict import Verdict
 from optax_expgd._verification.findings import Finding
 
 Report = tuple[Any, Any, jax.Array]  # The errors in the shape of x, the covariance, the reasons.
@@ -35,6 +36,16 @@ class Reason(enum.IntEnum):
     NO_EFFECT = 11  # The same, since it has never changed a residual.
     SMALL_SCALE = 12  # Too few residuals are within the scale of a robust loss.
     NOT_FINITE = 13  # This variable kept the run from beginning.
+    PINNED = 14  # The active constraints determine it.
+
+
+def of_fit(found: Examination, verdict: Verdict, absolute_sigma: Any, loss: str) -> Any:
+    """Any reason to give a fit no errors at all."""
+    overall = xp.where(loss == "linear" or found.reliable, Reason.NONE, Reason.SMALL_SCALE)
+    noise_known = absolute_sigma | (found.degrees_of_freedom > 0)
+    overall = xp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
+    overall = xp.where(verdict.has_errors, overall, Reason.NO_MINIMUM)
+    return xp.where(verdict.success, overall, Reason.FAILED)
 
 
 def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report:
@@ -45,6 +56,8 @@ def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report
         reasons = xp.where(found.undetermined & ~found.independent, Reason.REDUNDANT, reasons)
     if found.idle is not None:
         reasons = xp.where(found.idle, Reason.NO_EFFECT, reasons)
+    if found.pinned is not None:
+        reasons = xp.where(found.pinned, Reason.PINNED, reasons)
     if sides is not None:
         reasons = xp.where(found.on_bound, Reason.ON_BOUND, reasons)
         reasons = xp.where(sides.lower == sides.upper, Reason.FIXED, reasons)
@@ -56,6 +69,8 @@ def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report
     spared = no_noise & ((reasons == Reason.FIXED) | (reasons == Reason.NO_EFFECT))
     reasons = xp.where((overall == Reason.NONE) | spared, reasons, overall).astype(xp.int32)
     unit = xp.where(reasons == Reason.FIXED, 0, xp.nan).astype(x.dtype)
+    if found.pinned is not None:
+        unit = xp.where(reasons == Reason.PINNED, 0, unit)
     unit = xp.where(reasons == Reason.NONE, found.error[0], unit)
     # An error may be in range where its square is not.
     stderr = unit * xp.sqrt(xp.sum(found.root**2, 1))

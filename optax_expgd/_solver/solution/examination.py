@@ -33,6 +33,7 @@ class Examination(NamedTuple):
     exact: Any = None  # Whether the residuals are mere rounding.
     on_bound: Any = None
     reliable: Any = None  # For a robust loss, whether `f_scale` allows errors.
+    pinned: Any = None  # The variables that constraints determine.
 
     @property
     def degrees_of_freedom(self) -> jax.Array:

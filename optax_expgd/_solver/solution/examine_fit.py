@@ -22,6 +22,7 @@ from optax_expgd._solver.solution.linear_model import Memory, Model
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.thresholds import (
     FAINT_EFFECT,
+    GAP,
     RELATIVE_STEP,
     ROUNDING_MARGIN,
     STANDARD_ERRORS,
@@ -34,8 +35,6 @@ from optax_expgd._verification.thresholds import (
 
 # The most rounding of a residual, over its noise. It moves a variable by about this many errors.
 _ROUNDING_OVER_NOISE = 0.15
-# A clear gap above the null singular values: the next, squared, is this many rank tolerances.
-_GAP = 10
 
 
 class Measurements(NamedTuple):
@@ -144,7 +143,7 @@ def has_lost_rank_to_rounding(m: Measurements) -> jax.Array:
     A line has only two columns, but one of those then varies in its last places alone.
     """
     svd = m.newton.svd
-    no_gap = xp.any(svd.null) & xp.any(~svd.null & (svd.values**2 < _GAP * rank_tolerance(m.eps)))
+    no_gap = xp.any(svd.null) & xp.any(~svd.null & (svd.values**2 < GAP * rank_tolerance(m.eps)))
     nearly_constant = xp.any(m.newton.undetermined & m.model.nearly_constant)
     return no_gap | nearly_constant & (m.degrees_of_freedom > 1)
 

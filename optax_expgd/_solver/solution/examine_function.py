@@ -20,6 +20,7 @@ from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._solver.solution.quadratic_model import Model
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.thresholds import (
+    EXACT_DIGITS,
     FAINT_EFFECT,
     RELATIVE_STEP,
     ROUNDING_MARGIN,
@@ -27,8 +28,6 @@ from optax_expgd._verification.thresholds import (
     TYPICAL_ROUNDING,
     negligible_reduction,
 )
-
-_EXACT_DIGITS = 0.4  # The share of its digits that each variable of an exact fit must have.
 
 
 class History(NamedTuple):
@@ -87,7 +86,7 @@ def is_exact(m: Measurements, history: History) -> jax.Array:
 
     def has_digits(s: jax.Array, rounding: jax.Array, size: jax.Array, start: jax.Array) -> Any:
         scale = xp.where(vanished & (rounding <= faint), xp.maximum(start, size), size)
-        return abs(s) * size <= eps**_EXACT_DIGITS * scale
+        return abs(s) * size <= eps**EXACT_DIGITS * scale
 
     accurate = every(has_digits, m.step, m.roundings, m.model.size, history.scale)
     return accurate & (vanished | (m.decrement <= m.rounding / eps**0.5))

@@ -1,0 +1,1 @@
+"""Equalities and inequalities. A call without them runs none of this."""
