@@ -101,9 +101,9 @@ def restart(d: Descent, informed: Any) -> Descent:
     extent = blocks.total(lambda a, w: xp.square(a / w), stop_gradient(d.anchor), d.scale)
     return d._replace(
         radius=_FIRST_RADIUS * (1 + xp.sqrt(extent)),
-        boost=xp.full_like(d.boost, xp.where(informed, 1, _HUGE)),
+        boost=xp.where(informed, xp.ones_like(d.boost), _HUGE),
         idle=xp.zeros_like(d.idle),
-        informed=xp.full_like(d.informed, informed),
+        informed=xp.zeros_like(d.informed) | informed,
     )
 
 
