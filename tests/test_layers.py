@@ -28,6 +28,21 @@ def test_no_layer_imports_a_higher_one():
             assert set(imported) <= set(LAYERS[: height + 1]), path
 
 
+def test_only_the_entry_points_know_of_constraints():
+    users = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if "_solver.constrained" in path.read_text("utf-8") and path.parent.name != "constrained"
+    }
+    assert users == {
+        "_solver/minimize.py",
+        "_solver/least_squares.py",
+        "_inference/uncertainty.py",
+        "_inference/profile.py",
+        "_multistart/solver.py",
+    }
+
+
 def test_only_one_module_reads_the_fields_whose_names_mislead():
     for path in PACKAGE.rglob("*.py"):
         found = re.findall(r"\.(control|warmth|distance)\b", path.read_text("utf-8"))

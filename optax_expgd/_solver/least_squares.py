@@ -87,10 +87,8 @@ def least_squares(
     tol, max_steps = checks.stopping(tol, max_steps)
     limits = read_bounds.common(bounds, x, "x0")
     given = read_constraints.read(constraints, x)
-    axes = mesh.varying_axes((limits, tol, max_steps)) | read_constraints.varying_axes(
-        given, x, frame
-    )
-    x = mesh.vary(x, axes)
+    axes = read_constraints.varying_axes(given, x, frame)
+    x = mesh.vary(x, axes | mesh.varying_axes((limits, tol, max_steps)))
     traced, x = residuals.trace(fun, x, frame, args, has_aux, loss, losses.read(loss, f_scale))
     broadcast.check(traced.function, x, has_residuals=True)
     absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
@@ -98,9 +96,8 @@ def least_squares(
 
     problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma)
     if given:
-        found = constrained.least_squares(
-            problem, read_constraints.trace(given, x, frame), loss, label
-        )
+        rows = read_constraints.trace(given, x, frame)
+        found: Fit = constrained.least_squares(problem, rows, loss, label)
     else:
         found = _unconstrained(problem, loss, label)
     outputs = forms.aux(traced, found.x)
@@ -121,9 +118,8 @@ def _unconstrained(problem: Problem, loss: str, label: str | None) -> Fit:
     """The fit with its derivatives, but without what `fun` returns."""
     traced, limits = problem.objective, problem.box
     key = traced.rules(2, problem.x0) if traced.jacobian is None else ()
-    found, trust = forms.run(
-        cache.partial(_solve, loss=loss, label=label), traced, problem, key=key
-    )
+    solve = cache.partial(_solve, loss=loss, label=label)
+    found, trust = forms.run(solve, traced, problem, key=key)
     x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)

@@ -154,9 +154,8 @@ def _with_constraints(
     x, frame = start.split("x0", x0)
     tol, max_steps = checks.stopping(tol, max_steps)
     limits = read_bounds.common(bounds, x, "x0")
-    axes = mesh.varying_axes((taken, limits, tol, max_steps)) | read_constraints.varying_axes(
-        given, x, frame
-    )
+    axes = read_constraints.varying_axes(given, x, frame)
+    axes |= mesh.varying_axes((taken, limits, tol, max_steps))
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
     problem = Problem(traced, x, None, limits, tol, max_steps, taken=taken)
     label = "minimize" if check_progress(progress) else None

@@ -68,11 +68,8 @@ class System(NamedTuple):
     @jax.named_scope("kkt_solve")
     def solve(self, right: jax.Array) -> jax.Array:
         """By the null-space method."""
-        (x, multipliers), (slope, gaps), known = (
-            self.parts(self.x),
-            self.parts(right),
-            self.standing,
-        )
+        (x, multipliers), (slope, gaps) = self.parts(self.x), self.parts(right)
+        known = self.standing
         problem = Problem(self.objective, x, None, None, None, None, layout=self.layout)
         bounds = descent.bounds(self.limits, x)
         at = point.evaluate(problem, point.Query(x, multipliers[: -len(x)], known.size, bounds))
@@ -80,9 +77,8 @@ class System(NamedTuple):
         axes = tangent.at(at, multipliers, known.strong, known.size, eps)
 
         def product(v: jax.Array) -> jax.Array:
-            return times(curvature, v) + (
-                0 if at.factor is None else times(times(at.factor, v), at.factor)
-            )
+            own = times(curvature, v)
+            return own if at.factor is None else own + times(times(at.factor, v), at.factor)
 
         across = -times(jnp.where(known.strong, gaps, 0), axes.inverse)
         change = across + times(axes.root, times(slope - product(across), axes.root))
@@ -164,9 +160,8 @@ def least_value(system: System, value: jax.Array) -> jax.Array:
 @trees.mixing_dtypes
 def _least_value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
     system, changes = primals[0], tangents.moving(changes[0][:2])
-    return least_value(*primals), cache.call(
-        _value_change, system, changes, key=_key(system, 1, changes)
-    )
+    change = cache.call(_value_change, system, changes, key=_key(system, 1, changes))
+    return least_value(*primals), change
 
 
 def _value_change(system: System, changes: tangents.Moving) -> jax.Array:

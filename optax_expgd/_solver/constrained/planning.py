@@ -14,9 +14,7 @@ from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 _SLOW = 0.2  # A fit uses its whole Hessian after a step that gains under this share of the cost.
 _DAMPING = 1e-2  # With no curvature and no trust region, a step would be the radius over this.
-_TILT = (
-    0.3  # Where the violations leave it a choice, restoration goes this share of the radius down.
-)
+_TILT = 0.3  # Where it has a choice, restoration goes downhill by this share of the radius.
 _TO_BOUNDARY = 0.9  # The share of the way to a bound on which the functions were not finite.
 _STRICTER = 0.1  # Each restoration must gain this factor more than the last, so none can recur.
 
@@ -121,8 +119,16 @@ def _solve(d: Descent, q: _Quadratic) -> _Solution:
     room = Box(*(xp.where(d.inside, x + _TO_BOUNDARY * (side - x), side) for side in d.bounds))
     lower = xp.concatenate([below[:count], xp.maximum(room.lower - x, -radius)])
     upper = xp.concatenate([above[:count], xp.minimum(room.upper - x, radius)])
-    lengths = lower, upper, d.tolerance / 2, _EXCUSABLE * xp.abs(outside)
-    program = qp.Program(rows, *(a / norms for a in lengths), q.caps * norms, plain, _angles(d))
+    program = qp.Program(
+        rows=rows,
+        lower=lower / norms,
+        upper=upper / norms,
+        tolerance=d.tolerance / 2 / norms,
+        excusable=_EXCUSABLE * xp.abs(outside) / norms,
+        caps=q.caps * norms,
+        plain=plain,
+        angles=_angles(d),
+    )
     residual = q.gradient + _tilt(d, radius) - times(q.multipliers, at.normals)
     found = qp.solve(program, times(residual, change), q.multipliers * norms, q.active)
 

@@ -98,9 +98,8 @@ class Point(NamedTuple):
 
     def gaps(self, multipliers: jax.Array, active: jax.Array, limits: Box) -> jax.Array:
         """How far each active row is below the limit that its multiplier belongs to."""
-        return xp.where(
-            active, xp.where(multipliers > 0, limits.lower, limits.upper) - self.rows, 0
-        )
+        limit = xp.where(multipliers > 0, limits.lower, limits.upper)
+        return xp.where(active, limit - self.rows, 0)
 
     def residual(self, multipliers: jax.Array) -> jax.Array:
         """The gradient of the Lagrangian."""
@@ -179,10 +178,8 @@ def evaluate(problem: Problem, query: Query) -> Point:
         return Point(x, value.astype(x.dtype), layout.pack(grad)[0], matrix, *constraints)
 
     stack = linear_model.linearize(objective, layout, x, query.size, query.bounds)
-    model, values = (
-        linear_model.of(stack, x, query.size, objective.precision(layout).coarse),
-        stack[-1],
-    )
+    model = linear_model.of(stack, x, query.size, objective.precision(layout).coarse)
+    values = stack[-1]
     factor = model.rows[:-1, :-1].T * (model.column_norms / query.size)[None]
     grad = times(stack[:-1] / query.size[:, None], values)
     own = jnp.sum(values**2) / 2, grad, weighted_hessian(objective, values)

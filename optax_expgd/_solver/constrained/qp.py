@@ -18,6 +18,7 @@ from optax_expgd._numerics.blocks import inner, times
 from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 _DEPENDENT = 16  # A row is dependent if all but this many roundings of it lie in the working rows.
+_WELL_INDEPENDENT = 0.4  # The squared sine between a guessed row and the rest is above ε to this.
 _CHANGES = 10  # The most changes of the working set, for each row.
 
 
@@ -63,9 +64,8 @@ def _eps(state: _State) -> float:
 def _range(program: Program, side: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The values that a multiplier may have while its row is on that side."""
     either = program.lower == program.upper
-    return xp.where(either | (side < 0), -program.caps, 0), xp.where(
-        either | (side > 0), program.caps, 0
-    )
+    least = xp.where(either | (side < 0), -program.caps, 0)
+    return least, xp.where(either | (side > 0), program.caps, 0)
 
 
 def _gaps(program: Program, state: _State, side: jax.Array) -> jax.Array:
@@ -121,17 +121,13 @@ def _choose(program: Program, state: _State) -> _State:
     values, multipliers = times(program.rows, state.z), state.multipliers
     low = xp.where(multipliers >= 0, program.lower, program.upper) - values
     high = values - xp.where(multipliers <= 0, program.upper, program.lower)
-    low, high = (
-        xp.where(multipliers < program.caps, low, 0),
-        xp.where(multipliers > -program.caps, high, 0),
-    )
+    low = xp.where(multipliers < program.caps, low, 0)
+    high = xp.where(multipliers > -program.caps, high, 0)
     rounding = ROUNDING_MARGIN * _eps(state) * times(xp.abs(program.rows), xp.abs(state.z))
-    gaps = xp.maximum(low, high)
-    gaps = xp.where(
-        (state.side == 0) & ~state.excused & (gaps > program.tolerance + rounding), gaps, 0
-    )
+    gaps, outside = xp.maximum(low, high), (state.side == 0) & ~state.excused
+    gaps = xp.where(outside & (gaps > program.tolerance + rounding), gaps, 0)
     # An equality joins first, and even if it holds already.
-    waiting = (state.side == 0) & ~state.excused & (xp.abs(multipliers) < program.caps)
+    waiting = outside & (xp.abs(multipliers) < program.caps)
     gaps = xp.where(waiting & (program.lower == program.upper), xp.inf, gaps)
     worst = blocks.is_first((gaps > 0) & (gaps == xp.max(gaps)))
     chosen = xp.where(worst, xp.copysign(1, low - high), 0)
@@ -158,15 +154,10 @@ def _enter(program: Program, state: _State) -> _State:
     slack = inner(xp.abs(rates), program.tolerance) + rounding * xp.sum(xp.abs(state.z))
     moved, blocked = _move(program, state, state.side + own_side, rates, dz, full)
     allowed = slack + xp.sum(xp.where(is_entering, program.excusable, 0))
-    apart = times(rates, program.plain)
-    parallel = inner(apart, apart) <= inner(
-        xp.square(rates * program.angles), xp.sum(xp.square(program.plain), 1)
-    )
-    redundant = (
-        parallel
-        & (xp.abs(gap + inner(dz, state.z)) <= allowed)
-        & xp.all(xp.where(is_entering, state.multipliers, 0) == 0)
-    )
+    apart, lengths = times(rates, program.plain), xp.sum(xp.square(program.plain), 1)
+    parallel = inner(apart, apart) <= inner(xp.square(rates * program.angles), lengths)
+    unused = xp.all(xp.where(is_entering, state.multipliers, 0) == 0)
+    redundant = parallel & unused & (xp.abs(gap + inner(dz, state.z)) <= allowed)
     excused = redundant | moved.stuck & (gap <= allowed)
     moved = trees.where(excused, state._replace(changes=moved.changes, stuck=excused), moved)
     blocked &= ~excused
@@ -191,14 +182,9 @@ def _begin(program: Program, residual: jax.Array, guess: jax.Array, working: jax
     rows, used = times(picker, program.rows), xp.any(picker != 0, 1)
     factor = cholesky.factor(times(rows, rows.T), used)
     inverse = times(picker.T, times(factor.inverse.T, times(factor.inverse, rows)))
-    usable = xp.all(
-        factor.variances
-        * xp.maximum(
-            xp.max(xp.where(side != 0, program.angles, 0)) ** 2,
-            float(jnp.finfo(residual.dtype).eps) ** 0.4,
-        )
-        < 1
-    )
+    angle = xp.max(xp.where(side != 0, program.angles, 0))
+    least = xp.maximum(angle**2, float(jnp.finfo(residual.dtype).eps) ** _WELL_INDEPENDENT)
+    usable = xp.all(factor.variances * least < 1)
     usable &= xp.sum(side != 0) <= len(residual)
     return _State(
         z=-xp.where(usable, residual, residual + times(guess, program.rows)),

@@ -1,7 +1,7 @@
 """Reading a user's `constraints`, in the three forms that SciPy has."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import chex
@@ -23,7 +23,7 @@ _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
 
 class _Constraint(NamedTuple):
     name: str
-    fun: Callable[..., Any]
+    fun: Any
     args: tuple[Any, ...]
     lower: Any
     upper: Any
@@ -42,11 +42,9 @@ class Constraints(NamedTuple):
         xp: Any = jnp if checks.is_traced(vector) else np
         parts = xp.split(xp.asarray(vector), np.cumsum(list(map(math.prod, self.shapes))))
         arrays = [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=False)]
-        return (
-            arrays
-            if xp is jnp
-            else jax.device_put(arrays, vector.sharding if vector.committed else None)
-        )
+        if xp is jnp:
+            return arrays
+        return jax.device_put(arrays, vector.sharding if vector.committed else None)
 
 
 def _too_many(count: int) -> ValueError:
@@ -171,8 +169,6 @@ def varying_axes(
     constraints: list[_Constraint], x: chex.ArrayTree, frame: start.Frame
 ) -> frozenset[Any]:
     """Those of `shard_map` along which the constraints differ, and so the solution too."""
-    return (
-        mesh.varying_axes(trace(constraints, x, frame))
-        if constraints and mesh.is_set()
-        else frozenset()
-    )
+    if not constraints or not mesh.is_set():
+        return frozenset()
+    return mesh.varying_axes(trace(constraints, x, frame))

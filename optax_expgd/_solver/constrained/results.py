@@ -49,7 +49,7 @@ def _message(outcome: Any, lane: tuple[int, ...], plain: str) -> str:
 
 def _messages(outcome: Any, plain: Any) -> Any:
     """Adds what the constraints have to say to the `plain` message of each lane."""
-    messages = np.array(plain, object).reshape(np.shape(outcome.status))
+    messages: Any = np.array(plain, object).reshape(np.shape(outcome.status))
     for lane in np.ndindex(messages.shape):
         messages[lane] = _message(outcome, lane, messages[lane])
     return messages.tolist()

@@ -54,7 +54,8 @@ def uncertainty(problem: Problem, constraints: Constraints, success: Any) -> Con
     run = cache.partial(covariance.of_likelihood, unknown=error is not None)
     key = objective.rules(2, x)
     stderr, matrix, reasons, root = forms.run(run, objective, problem, success, key=key)
-    return _with_fixed_errors(ConstrainedUncertainty(stderr, matrix, x, reasons, root), problem)
+    found = ConstrainedUncertainty._make((stderr, matrix, x, reasons, root))
+    return _with_fixed_errors(found, problem)
 
 
 def _with_fixed_errors(found: Any, inputs: Any) -> Any:
@@ -137,8 +138,7 @@ def _minimize(form: forms.Form, problem: Problem, label: str | None) -> Any:
     problem, outcome = _descend(form, problem, label)
     fields, *solution = _shared(problem, outcome)
     reached = xp.where(outcome.verdict.success, outcome.grad_norm, 0)
-    result = ConstrainedResult(
-        **fields,
+    fields.update(
         fun=xp.asarray(outcome.value, problem.objective.dtype),
         tol=xp.asarray(reached if problem.tol is None else problem.tol, outcome.grad_norm.dtype),
         opt_state=None,
@@ -146,15 +146,13 @@ def _minimize(form: forms.Form, problem: Problem, label: str | None) -> Any:
         start_scale=xp.zeros_like(outcome.grad_norm),
         finding=outcome.verdict.finding,
     )
-    return result, *solution
+    return ConstrainedResult(**fields), *solution
 
 
 def _fit(form: forms.Form, problem: Problem, loss: str, label: str | None) -> Any:
     problem, outcome = _descend(form, problem, label)
-    d, found = (
-        outcome.opt_state.descent,
-        covariance.of_fit(outcome.opt_state, problem.absolute_sigma),
-    )
+    d = outcome.opt_state.descent
+    found = covariance.of_fit(outcome.opt_state, problem.absolute_sigma)
     if loss != "linear":
         stage: Any = sandwich.stage(loss)
         robust = outcome._replace(opt_state=found)
@@ -168,8 +166,7 @@ def _fit(form: forms.Form, problem: Problem, loss: str, label: str | None) -> An
     missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
     details = _formats.Details(verdict.finding, missing, loss != "linear", problem.absolute_sigma)
     equalities = xp.sum((d.limits.lower == d.limits.upper) & d.active, dtype=xp.int32)
-    fit = ConstrainedFit(
-        **fields,
+    fields.update(
         cost=xp.asarray(outcome.value, problem.objective.dtype),
         residuals=None,
         stderr=stderr,
@@ -180,4 +177,4 @@ def _fit(form: forms.Form, problem: Problem, loss: str, label: str | None) -> An
         fitted=xp.sum(found.independent, dtype=xp.int32),
         adjustable=xp.int32(len(d.reach) - equalities),
     )
-    return fit, *solution
+    return ConstrainedFit(**fields), *solution

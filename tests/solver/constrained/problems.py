@@ -1,4 +1,4 @@
-"""Problems with known answers. Their numbers are arguments, so that one program serves many tests."""
+"""Problems with known answers. Their numbers are arguments, so that tests share their programs."""
 
 import jax.numpy as jnp
 import numpy as np

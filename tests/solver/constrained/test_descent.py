@@ -81,7 +81,7 @@ def test_a_curved_constraint_does_not_force_short_steps(x64):
 
 
 def test_restoration_breaks_its_ties_by_the_function(x64):
-    """Problem 61 of Hock and Schittkowski. The linearized constraints contradict each other at 0."""
+    """Problem 61 of Hock and Schittkowski. At 0 the linearized constraints are inconsistent."""
     rows = NonlinearConstraint(
         lambda x: [3 * x[0] - 2 * x[1] ** 2, 4 * x[0] - x[2] ** 2], [7, 11], [7, 11]
     )

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.usefixtures("in_numpy")
 
 
 def draw(seed, caps=np.inf):
-    """Equalities, ranges and half-spaces, of which one is a copy. Some sets contradict themselves."""
+    """Equalities, ranges and half-spaces, of which one is a copy. Some sets are inconsistent."""
     rng = np.random.default_rng(seed)
     size, count = rng.integers(1, 8), rng.integers(2, 14)
     rows = rng.normal(size=(count, size))
