@@ -41,8 +41,8 @@ def main() -> None:
     caps, returns, slopes = caps[solved], -found.fun[solved], -found.multipliers[1][solved]
     figure, (frontier, shares) = plt.subplots(2, sharex=True, figsize=(7, 6), layout="constrained")
     frontier.plot(caps, returns, label="efficient frontier")
-    ends = np.array([[-0.015], [0.015]])
-    tangents = frontier.plot(caps[::20] + ends, returns[::20] + slopes[::20] * ends, "C3", lw=1)
+    ends, some = np.array([[-0.02], [0.02]]), np.array([3, 40, 90])
+    tangents = frontier.plot(caps[some] + ends, returns[some] + slopes[some] * ends, "C3", lw=1)
     tangents[0].set_label("slopes, from the multipliers")
     frontier.plot(RISKS, RETURNS, "k.", label="single assets")
     frontier.set(ylabel="expected return")

@@ -37,19 +37,21 @@ def _by_lapack(matrix: Any) -> Factor:
     return Factor(lower, invert(lower, lower=True)[0])
 
 
-def factor(matrix: jax.Array, kept: jax.Array) -> Factor:
-    """For the `kept` rows and columns. The others are those of the identity."""
+def factor(matrix: jax.Array, kept: jax.Array, in_kernel: bool = True) -> Factor:
+    """For the `kept` rows and columns. The others are those of the identity.
+
+    `in_kernel` says that the caller's loop may become one kernel, which LAPACK would prevent.
+    """
     index = xp.arange(len(matrix), dtype=xp.int32)
     below, on = index[:, None] > index[None], index[:, None] == index[None]
     matrix = xp.where(kept[:, None] & kept[None], matrix, on.astype(matrix.dtype))
     if arrays.is_numpy():
         return _by_lapack(matrix)
-    if len(matrix) > SMALL:
+    if len(matrix) > SMALL or not in_kernel:
         lower = jnp.linalg.cholesky(matrix)
         identity = jnp.where(on, 1, jnp.zeros_like(matrix))
         return Factor(lower, jax.scipy.linalg.solve_triangular(lower, identity, lower=True))
 
-    # A call to LAPACK would keep the solver's loop from becoming one kernel.
     def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
         # The cleared entries make room for the inverse of the triangle.
         row = blocks.row(matrix, k)

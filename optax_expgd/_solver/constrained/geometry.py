@@ -129,7 +129,7 @@ def whitening(model: Model, damping: jax.Array, active: jax.Array) -> jax.Array:
     eps, held = xp.finfo(damping.dtype).eps, xp.where(active[:, None], model.normals, 0)
     added = times(model.basis.T * damping[None], model.basis) + times(held.T, held)
     matrix = model.hessian + added + _diagonal(xp.full_like(damping, eps))
-    whole = cholesky.factor(matrix, xp.ones_like(damping, bool)).inverse.T
+    whole = cholesky.factor(matrix, xp.ones_like(damping, bool), in_kernel=False).inverse.T
     definite = xp.all(xp.isfinite(whole))
 
     def reflected() -> jax.Array:

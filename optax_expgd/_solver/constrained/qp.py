@@ -180,7 +180,7 @@ def _begin(program: Program, residual: jax.Array, guess: jax.Array, working: jax
     side = xp.where(xp.isfinite(xp.where(side > 0, program.lower, program.upper)), side, 0)
     picker = gather(side != 0, residual)
     rows, used = times(picker, program.rows), xp.any(picker != 0, 1)
-    factor = cholesky.factor(times(rows, rows.T), used)
+    factor = cholesky.factor(times(rows, rows.T), used, in_kernel=False)
     inverse = times(picker.T, times(factor.inverse.T, times(factor.inverse, rows)))
     angle = xp.max(xp.where(side != 0, program.angles, 0))
     least = xp.maximum(angle**2, float(jnp.finfo(residual.dtype).eps) ** _WELL_INDEPENDENT)

@@ -13,7 +13,7 @@ def on_circle(start=(1.0, 0.5), slope=SLOPE, lower=1.0, upper=1.0, unit=1.0, **o
     """With limits of r² and |slope| = s, the least value is -r·s, at -r·slope/s."""
     unit = jnp.asarray(unit)
     circle = NonlinearConstraint(lambda x: unit * (x @ x), lower * unit, upper * unit)
-    args = (jnp.asarray(slope),)
+    args = (jnp.asarray(slope, float),)
     return minimize(lambda x, a: a @ x, jnp.asarray(start), args, constraints=circle, **options)
 
 
