@@ -22,7 +22,8 @@ _UNEXPLAINED = 100
 class Scales(NamedTuple):
     precision: Precision
     size: jax.Array  # Of each variable: a change that would matter.
-    greatest: jax.Array  # The greatest size that each has had.
+    greatest: jax.Array  # The greatest magnitude that each has had, or size up to 1.
+    cautious: jax.Array  # Whether a size stays within that, or within 1.
     highest: jax.Array  # The greatest value so far.
     noise: jax.Array  # That which the steps have shown in each constraint...
     value_noise: jax.Array  # ...and in the value.
@@ -66,14 +67,14 @@ def _terms(point: Point, size: jax.Array) -> jax.Array:
 def first(unknown: Point, precision: Precision) -> Scales:
     x, zero = unknown.x, xp.zeros_like(unknown.value)
     size, none = xp.where(x == 0, 1, xp.abs(x)), xp.zeros_like(unknown.constraints)
-    return Scales(precision, size, xp.zeros_like(x), zero - xp.inf, none, zero)
+    return Scales(precision, size, xp.zeros_like(x), xp.ones((), bool), zero - xp.inf, none, zero)
 
 
-def _size(point: Point, limits: Box) -> jax.Array:
+def _size(scales: Scales, point: Point, limits: Box) -> jax.Array:
     """A variable near 0 has no size of its own.
 
     It takes the least change that would rival all terms of the value or of a constraint, but no
-    more than 1 or than its bounds allow.
+    more than its bounds allow. A slope may be small by chance, so a `cautious` size has a ceiling.
     """
     count, x = len(point.constraints), xp.abs(point.x)
     own = xp.abs(point.value) + inner(xp.abs(point.grad), x)
@@ -81,15 +82,17 @@ def _size(point: Point, limits: Box) -> jax.Array:
     slopes = xp.abs(xp.concatenate([point.grad[None], point.jacobian]))
     by_slope = xp.min(xp.where(terms > 0, terms / slopes, xp.inf), 0)
     by_curvature = xp.where(own > 0, xp.sqrt(own / point.curvatures), xp.inf)
-    width = (limits.upper - limits.lower)[count:]
-    most = xp.where((width > 0) & (width < 1), width, 1)
-    return xp.maximum(x, xp.minimum(xp.minimum(by_slope, by_curvature), most))
+    rival, width = xp.minimum(by_slope, by_curvature), (limits.upper - limits.lower)[count:]
+    ceiling = xp.where(scales.cautious | (rival == xp.inf), xp.maximum(scales.greatest, 1), rival)
+    return xp.maximum(x, xp.minimum(xp.minimum(rival, ceiling), xp.where(width > 0, width, 1)))
 
 
 def moved(scales: Scales, point: Point, limits: Box) -> Scales:
     least = xp.where(scales.greatest > 0, xp.minimum(scales.size / _FASTEST_FALL, 1), 0)
-    size = xp.maximum(_size(point, limits), xp.maximum(least, scales.eps**2 * scales.greatest))
-    greatest, highest = xp.maximum(scales.greatest, size), xp.maximum(scales.highest, point.value)
+    least = xp.maximum(least, scales.eps**2 * scales.greatest)
+    size = xp.maximum(_size(scales, point, limits), least)
+    greatest = xp.maximum(scales.greatest, xp.maximum(xp.abs(point.x), xp.minimum(size, 1)))
+    highest = xp.maximum(scales.highest, point.value)
     return scales._replace(size=size, greatest=greatest, highest=highest)
 
 
