@@ -151,10 +151,10 @@ def begin(unknown: Point, limits: Box, precision: Precision) -> Descent:
 def restart(d: Descent, x: jax.Array, radius: jax.Array) -> Descent:
     """Goes on from `x`, with a fresh trust region of at least this radius.
 
-    A descent may have ended infeasible only because the variables at 0 were thought too small to
-    help. So the next gives them the sizes that their slopes suggest, however large.
+    The first descent may have ended only because the variables at 0 were thought too small to help.
+    So the others give them the sizes that their slopes suggest, however large.
     """
-    d = d._replace(scales=d.scales._replace(cautious=d.is_feasible))
+    d = d._replace(scales=d.scales._replace(cautious=xp.zeros_like(d.ended)))
     reach, zero = xp.maximum(FIRST_REACH, radius / d.scales.size), xp.zeros_like(d.idle)
     step = _jump(d.bounds.clip(x), d.limits)
     return d._replace(step=step, reach=reach, accepted=zero, idle=zero, ended=zero != 0)

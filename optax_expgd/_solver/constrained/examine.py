@@ -104,6 +104,20 @@ def _tolerable_decrement(m: Measurements) -> Any:
     return xp.where(_is_exact_fit(m), xp.inf, STANDARD_ERRORS**2 * variance)
 
 
+def _is_within_errors(m: Measurements) -> Any:
+    """For a fit, by the step of Gauss and Newton too, unless Newton's gains mere rounding.
+
+    In a curved valley, a slight offset from the floor adds much curvature along it. But where the
+    Jacobian is singular, the residuals' own curvature is all there is.
+    """
+    if (at := m.descent.point).factor is None:
+        return True
+    own = xp.sum(times(at.factor, m.axes.directions) ** 2, 0)
+    gains = xp.where(m.axes.positive & (m.slopes != 0), m.slopes * (m.slopes / own), 0)
+    converged = m.decrement <= ROUNDING_MARGIN * m.descent.eps * at.value
+    return xp.maximum(m.decrement, xp.where(converged, 0, xp.sum(gains))) <= _tolerable_decrement(m)
+
+
 def is_stationary(m: Measurements) -> jax.Array:
     """A value that tends to 0 has no digits to judge by, so then the variables must have theirs."""
     d = m.descent
@@ -111,13 +125,13 @@ def is_stationary(m: Measurements) -> jax.Array:
     has_digits = m.decrement <= inner(d.point.curvatures * short, short)
     has_digits &= xp.all(xp.abs(m.step) <= d.eps**EXACT_DIGITS * d.scales.extent)
     small = (m.decrement <= negligible(m)) | has_digits
-    return small & (m.decrement <= _tolerable_decrement(m)) & xp.isfinite(m.rounding)
+    return small & _is_within_errors(m) & xp.isfinite(m.rounding)
 
 
 def is_imprecise(m: Measurements) -> Any:
-    """Whether a fit's rounding is large beside its errors, or has cost the Jacobian its rank.
+    """Whether a fit underflows, or its rounding is large beside its errors or has cost it its rank.
 
-    The signs of the second are those of `examine_fit.has_lost_rank_to_rounding`.
+    The signs of the last are those of `examine_fit.has_lost_rank_to_rounding`.
     """
     d, axes = m.descent, m.axes
     if d.point.factor is None:
@@ -126,7 +140,7 @@ def is_imprecise(m: Measurements) -> Any:
     faint = axes.curvatures < GAP * rank_tolerance(d.eps) * xp.sum(axes.squares, 0)
     no_gap = xp.any(axes.flat) & xp.any(axes.positive & faint)
     nearly_constant = xp.any(axes.undetermined(d.eps) & d.point.nearly_constant)
-    return coarse | no_gap | nearly_constant & (_degrees_of_freedom(m) > 1)
+    return d.point.underflows | coarse | no_gap | nearly_constant & (_degrees_of_freedom(m) > 1)
 
 
 def is_diverging(m: Measurements) -> jax.Array:

@@ -19,6 +19,7 @@ from optax_expgd._numerics.blocks import Layout, Precision, times
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution import linear_model
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +72,7 @@ class Point(NamedTuple):
     factor: Any = None
     points: Any = None  # The residuals that are not missing.
     nearly_constant: Any = None  # As in a `linear_model.Model`.
+    underflows: Any = None
 
     @property
     def rows(self) -> jax.Array:
@@ -122,7 +124,7 @@ def unknown(x: jax.Array, count: int, is_fit: bool) -> Point:
     """A stand-in for a point that has yet to be evaluated, with `count` constraints."""
     square, nan = xp.zeros((len(x), len(x)), x.dtype), xp.full((), xp.nan, x.dtype)
     values, rows = xp.full(count, xp.nan, x.dtype), xp.zeros((count, len(x)), x.dtype)
-    extra = (square, xp.int32(0), xp.zeros_like(x, bool)) if is_fit else ()
+    extra = (square, xp.int32(0), xp.zeros_like(x, bool), xp.zeros((), bool)) if is_fit else ()
     return Point(x, nan, x * xp.nan, square, values, rows, square, *extra)
 
 
@@ -158,6 +160,14 @@ def _hessian(
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
 
+def _underflows(model: linear_model.Model, norms: jax.Array) -> jax.Array:
+    """Whether a column is too small to be squared, or residuals that are more than rounding are."""
+    info = jnp.finfo(norms.dtype)
+    least = jnp.sqrt(model.points.astype(norms.dtype)) * (info.tiny**0.5 / info.eps**0.25)
+    lost = (model.norm < least) & (2 * model.cost > ROUNDING_MARGIN * model.rounding)
+    return lost | jnp.any((model.column_norms > 0) & (norms < info.tiny**0.5))
+
+
 def evaluate(problem: Problem, query: Query) -> Point:
     objective, layout, x = problem.objective, problem.layout, query.x
 
@@ -179,8 +189,9 @@ def evaluate(problem: Problem, query: Query) -> Point:
 
     stack = linear_model.linearize(objective, layout, x, query.size, query.bounds)
     model = linear_model.of(stack, x, query.size, objective.precision(layout).coarse)
-    values = stack[-1]
-    factor = model.rows[:-1, :-1].T * (model.column_norms / query.size)[None]
+    values, norms = stack[-1], model.column_norms / query.size
+    factor = model.rows[:-1, :-1].T * norms[None]
     grad = times(stack[:-1] / query.size[:, None], values)
     own = jnp.sum(values**2) / 2, grad, weighted_hessian(objective, values)
-    return Point(x, *own, *constraints, factor, model.points, model.nearly_constant)
+    extra = factor, model.points, model.nearly_constant, _underflows(model, norms)
+    return Point(x, *own, *constraints, *extra)

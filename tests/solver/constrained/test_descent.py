@@ -55,6 +55,19 @@ def test_variables_in_raw_units(start, units, rtol):
     np.testing.assert_allclose(result.x / units, [0, 3], atol=rtol / 10)
 
 
+@pytest.mark.parametrize("unit", [1e6, 1e12, np.logspace(-6, 12, 6)])
+def test_variables_at_zero_that_must_become_large(unit, rtol):
+    """From a corner, where nothing but their slopes shows the units of the others."""
+    for rng in map(np.random.default_rng, range(4)):
+        rows, (costs, feasible) = rng.uniform(size=(3, 6)), rng.uniform(size=(2, 6))
+        supply = LinearConstraint(rows / unit, *[rows @ feasible] * 2)
+        start, args = np.eye(6)[0] * unit, (costs / unit,)
+        result = minimize(jnp.dot, start, args, bounds=(0, None), constraints=supply)
+        assert result.success
+        expected = scipy.optimize.linprog(costs, A_eq=rows, b_eq=rows @ feasible)
+        np.testing.assert_allclose(result.fun, expected.fun, rtol=rtol)
+
+
 @pytest.mark.parametrize("start", [(0.0, 0.0), (0.6, 0.8), (1e4, -1e3)])
 def test_from_the_centre_from_the_maximum_and_from_afar(start, form):
     result = on_circle(start)
@@ -177,7 +190,7 @@ def test_a_constraint_whose_terms_are_all_zero():
         lambda x: jnp.sum((x - jnp.arange(1, 4)) ** 2 + x * x[::-1]), [1, 1, 1], constraints=zero
     )
     assert result.success
-    np.testing.assert_allclose(result.x, [0, 0, 3], rtol=1e-6)
+    np.testing.assert_allclose(result.x, [0, 0, 3], rtol=1e-6, atol=np.finfo(np.float32).eps ** 2)
 
 
 def test_without_a_second_derivative(rtol):

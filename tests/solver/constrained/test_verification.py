@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from benchmarks.problems import nist
 from optax_expgd import Status, least_squares, minimize
 from tests.solver.constrained.problems import SLOPE, on_circle
 
@@ -113,6 +114,39 @@ def test_a_line_whose_data_are_too_far_from_their_origin():
     )
     assert not fit.success
     assert "Rounding hides the minimum" in fit.message
+
+
+@pytest.mark.parametrize(("unit", "span"), [(1e-22, 1), (1, 1e-25)], ids=["residuals", "column"])
+def test_a_fit_whose_squares_underflow_is_refused(unit, span):
+    t, y = np.linspace(0, 1, 20), 1 + np.random.default_rng(0).normal(size=20)
+    fit = least_squares(
+        lambda p, t, y: p[0] + p[1] * t - y,
+        [unit, unit],
+        (span * t, unit * (y + t)),
+        constraints=LinearConstraint([1, 0], -9, 9),
+    )
+    assert not fit.success
+    assert "jax_enable_x64" in fit.message
+
+
+def test_a_curved_valley_gives_no_success_beyond_half_an_error():
+    """NIST's Bennett5, along which float32 can only creep."""
+    problem, slack = nist.REGRESSIONS["Bennett5"], LinearConstraint([0, 0, 1], 0, 9)
+    for start in problem.starts[1] * np.random.default_rng(0).lognormal(0, 0.05, (12, 3)):
+        fit = least_squares(problem.residuals, start, constraints=slack, max_steps=300)
+        assert not fit.success or (2 * fit.cost / problem.rss - 1) * 151 < 0.5**2
+
+
+def test_a_fit_whose_jacobian_is_singular_at_the_minimum(rtol):
+    """The function of Jennrich and Sampson."""
+    k = np.arange(1.0, 11)
+    fit = least_squares(
+        lambda x: 2 + 2 * k - jnp.exp(k * x[0]) - jnp.exp(k * x[1]),
+        [0.3, 0.4],
+        constraints=LinearConstraint([1, 1], ub=9),
+    )
+    assert fit.success
+    np.testing.assert_allclose(fit.x, 0.2578252, rtol=1e-4)
 
 
 @pytest.mark.slow
