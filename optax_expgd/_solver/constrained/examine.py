@@ -157,16 +157,20 @@ def is_saddle(m: Measurements) -> jax.Array:
     return xp.any(m.axes.descending) & ~xp.any(m.descent.on_limit & ~m.strong)
 
 
-def doubtful_axes(m: Measurements) -> jax.Array:
-    """All but those with a short step, and a positive curvature that the last step has kept."""
-    d, axes, v = m.descent, m.axes, m.axes.directions
-    old, new = d.previous, d.point
+def steady_axes(m: Measurements) -> jax.Array:
+    """Marks those whose curvature the last step has kept."""
+    old, new, v = m.descent.previous, m.descent.point, m.axes.directions
     change = xp.sum(v * times(old.hessian - new.hessian + (old.bending - new.bending), v), 0)
     if new.factor is not None:
         change = change + xp.sum(times(old.factor, v) ** 2 - times(new.factor, v) ** 2, 0)
-    steady = xp.abs(change) <= STEADY * axes.curvatures
+    return xp.abs(change) <= STEADY * xp.abs(m.axes.curvatures)
+
+
+def doubtful_axes(m: Measurements) -> jax.Array:
+    """All but those with a short step, and a curvature that is positive and steady."""
+    d, axes = m.descent, m.axes
     short = xp.abs(m.slopes) <= RELATIVE_STEP * axes.lengths(d.scales.extent) * axes.curvatures
-    return axes.along & ~(axes.positive & steady & short)
+    return axes.along & ~(axes.positive & steady_axes(m) & short)
 
 
 def decide(m: Measurements) -> jax.Array:

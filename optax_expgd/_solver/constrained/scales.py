@@ -23,7 +23,7 @@ class Scales(NamedTuple):
     precision: Precision
     size: jax.Array  # Of each variable: a change that would matter.
     greatest: jax.Array  # The greatest magnitude that each has had, or size up to 1.
-    cautious: jax.Array  # Whether a size stays within that, or within 1.
+    cautious: jax.Array  # Whether the sizes stay below their `ceiling`.
     highest: jax.Array  # The greatest value so far.
     noise: jax.Array  # That which the steps have shown in each constraint...
     value_noise: jax.Array  # ...and in the value.
@@ -33,9 +33,13 @@ class Scales(NamedTuple):
         return self.precision.coarse
 
     @property
+    def ceiling(self) -> jax.Array:
+        return xp.maximum(self.greatest, 1)
+
+    @property
     def extent(self) -> jax.Array:
-        """The size of each variable; or, if it tends to 0, one that it has had."""
-        return xp.maximum(self.size, xp.minimum(self.greatest, 1))
+        """The cautious size of each variable; or, if it tends to 0, one that it has had."""
+        return xp.clip(self.size, xp.minimum(self.greatest, 1), self.ceiling)
 
     def tolerance(self, point: Point) -> jax.Array:
         """For each row, the distance within which it counts as being on its limit."""
@@ -83,7 +87,7 @@ def _size(scales: Scales, point: Point, limits: Box) -> jax.Array:
     by_slope = xp.min(xp.where(terms > 0, terms / slopes, xp.inf), 0)
     by_curvature = xp.where(own > 0, xp.sqrt(own / point.curvatures), xp.inf)
     rival, width = xp.minimum(by_slope, by_curvature), (limits.upper - limits.lower)[count:]
-    ceiling = xp.where(scales.cautious | (rival == xp.inf), xp.maximum(scales.greatest, 1), rival)
+    ceiling = xp.where(scales.cautious | (rival == xp.inf), scales.ceiling, rival)
     return xp.maximum(x, xp.minimum(xp.minimum(rival, ceiling), xp.where(width > 0, width, 1)))
 
 

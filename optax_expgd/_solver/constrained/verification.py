@@ -45,15 +45,20 @@ def untested(d: Descent) -> Ending:
 
 
 def _offset(m: Measurements) -> jax.Array:
-    """Along all doubtful axes. A clear way down needs only a short one, which is the safer."""
+    """Along all doubtful axes. A way down needs only a short one, which is the safer.
+
+    If its curvature is clear and steady, that gives the length, whatever the sizes are.
+    """
     axes, extent = m.axes, m.descent.scales.extent
     long = perturbation.LONG * axes.lengths(extent)
     visible = xp.sqrt(_VISIBLE * examine.negligible(m) / xp.abs(axes.curvatures))
     negative = (axes.curvatures < -axes.floor) & (visible > 0)
     lengths = xp.where(negative, xp.minimum(long, visible), long)
-    (lengths,) = perturbation.uneven((xp.where(examine.doubtful_axes(m), lengths, 0),))
+    sure = negative & axes.descending & examine.steady_axes(m)
+    (lengths,) = perturbation.uneven((xp.where(examine.doubtful_axes(m) & ~sure, lengths, 0),))
     offset = times(axes.directions, lengths)
     offset = offset / xp.maximum(xp.max(xp.abs(offset) / extent) / (2 * perturbation.LONG), 1)
+    offset = offset + times(axes.directions, perturbation.uneven((xp.where(sure, visible, 0),))[0])
     (anywhere,) = perturbation.uneven((perturbation.LONG * extent,))
     return xp.where(m.descent.is_feasible, offset, anywhere)
 

@@ -46,14 +46,19 @@ def test_any_feasible_point_minimizes_a_constant(rtol):
     assert "singular" in result.message
 
 
-def test_a_way_down_from_a_weakly_active_bound(rtol):
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_way_down_from_a_weakly_active_bound(unit, rtol):
     """Problem 33 of Hock and Schittkowski, where SLSQP stops on a saddle at -4."""
-    rows = NonlinearConstraint(lambda x: [x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x - 4], 0, np.inf)
+
+    def cones(x, unit):
+        squares = (x / unit) ** 2
+        return [squares[2] - squares[0] - squares[1], squares.sum() - 4]
+
     result = minimize(
         lambda x: jnp.prod(x[0] - jnp.arange(1, 4)) + x[2],
         [0, 0, 3],
-        bounds=(0, 5),
-        constraints=rows,
+        bounds=(0, np.array([5, 5 * unit, 5])),
+        constraints={"type": "ineq", "fun": cones, "args": (np.array([1.0, unit, 1]),)},
     )
     assert result.success
     np.testing.assert_allclose(result.fun, 2**0.5 - 6, rtol=rtol)
