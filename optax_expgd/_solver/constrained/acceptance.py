@@ -13,7 +13,7 @@ from optax_expgd._solver.constrained.point import Point
 # The ratio of the actual to the predicted reduction from which a step is accepted, from which a
 # correction is worth trying, and from which a step is good.
 _ACCEPTABLE, _PROMISING, _GOOD = 0.01, 0.25, 0.5
-GROWTH = 3  # After a good step, each radius is at least this many times its part of the step.
+_GROWTH = 3  # After a good step, each radius is at least this many times its part of the step.
 _SHRINKAGE = 0.3  # After a rejected one, the region is this share of one that just holds it.
 _MOST_REACH = 1e3  # It grows no further than this...
 _UNUSED = 10  # ...and above the first reach, it keeps no more than this many steps.
@@ -60,7 +60,7 @@ def _shrunk(d: Descent, share: float) -> jax.Array:
 
 
 def _next_reach(d: Descent, good: jax.Array, idle: jax.Array) -> jax.Array:
-    grown = xp.maximum(xp.where(_is_limited(d), 2 * d.reach, d.reach), GROWTH * _lengths(d))
+    grown = xp.maximum(xp.where(_is_limited(d), 2 * d.reach, d.reach), _GROWTH * _lengths(d))
     reach = xp.where(good, xp.maximum(d.reach, xp.minimum(grown, _MOST_REACH)), d.reach)
     reach = xp.where(idle >= _IDLE_STEPS, _shrunk(d, _IDLE_SHRINKAGE), reach)
     reach = xp.minimum(reach, xp.maximum(FIRST_REACH, _UNUSED * _lengths(d)))

@@ -148,13 +148,13 @@ def begin(unknown: Point, limits: Box, precision: Precision) -> Descent:
     )
 
 
-def restart(d: Descent, x: jax.Array, radius: jax.Array) -> Descent:
-    """Goes on from `x`, with a fresh trust region of at least this radius.
+def restart(d: Descent, x: jax.Array) -> Descent:
+    """Goes on from `x`, with a fresh trust region.
 
     The first descent may have ended only because the variables at 0 were thought too small to help.
     So the others give them the sizes that their slopes suggest, however large.
     """
     d = d._replace(scales=d.scales._replace(cautious=xp.zeros_like(d.ended)))
-    reach, zero = xp.maximum(FIRST_REACH, radius / d.scales.size), xp.zeros_like(d.idle)
+    reach, zero = xp.full_like(d.reach, FIRST_REACH), xp.zeros_like(d.idle)
     step = _jump(d.bounds.clip(x), d.limits)
     return d._replace(step=step, reach=reach, accepted=zero, idle=zero, ended=zero != 0)

@@ -12,7 +12,6 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import inner, times
 from optax_expgd._solver.constrained import descent, examine
-from optax_expgd._solver.constrained.acceptance import GROWTH
 from optax_expgd._solver.constrained.descent import Descent
 from optax_expgd._solver.constrained.examine import Measurements
 from optax_expgd._verification import perturbation
@@ -34,14 +33,13 @@ class Ending(NamedTuple):
     regular: jax.Array  # Whether the reduced Hessian is positive definite.
     coarsest: jax.Array  # Marks the variable whose last place weighs the most.
     offset: jax.Array  # To a perturbed point.
-    radius: jax.Array  # For a descent from there.
     margin: jax.Array  # By which another value must be lower to count.
 
 
 def untested(d: Descent) -> Ending:
     none, zeros = xp.zeros_like(d.active), xp.zeros_like(d.reach)
     found = xp.int32(Finding.UNTESTED), d.multipliers, d.active, none, none[0], zeros != 0
-    return Ending(d, *found, zeros, zeros, zeros[0])
+    return Ending(d, *found, zeros, zeros[0])
 
 
 def _offset(m: Measurements) -> jax.Array:
@@ -63,14 +61,6 @@ def _offset(m: Measurements) -> jax.Array:
     return xp.where(m.descent.is_feasible, offset, anywhere)
 
 
-def _radius(m: Measurements) -> jax.Array:
-    """Room for Newton's step, and for any other slope to show, however small a variable is now."""
-    sloping = m.axes.flat & (m.slopes != 0)
-    lengths = xp.where(sloping, _VISIBLE * examine.negligible(m) / xp.abs(m.slopes), 0)
-    radius = GROWTH * (xp.abs(m.step) + times(xp.abs(m.axes.directions), lengths))
-    return xp.where(m.descent.is_feasible & xp.isfinite(radius), radius, 0)
-
-
 def _examined(d: Descent) -> Ending:
     m = examine.measure(d)
     finding, places = examine.decide(m), examine.last_places(m)
@@ -83,7 +73,6 @@ def _examined(d: Descent) -> Ending:
         regular=~xp.any(examine.doubtful_axes(m)),
         coarsest=blocks.is_first(places == xp.max(places)),
         offset=_offset(m),
-        radius=_radius(m),
         margin=examine.negligible(m),
     )
 
@@ -126,4 +115,4 @@ def conclude(check: Check, d: Descent) -> tuple[Check, Descent]:
     creeping = finished & ~settled & is_minimum(best.finding)
     best = best._replace(finding=xp.where(creeping, xp.int32(Finding.NOT_STATIONARY), best.finding))
     x = best.descent.point.x + xp.where(tries == 0, best.offset, -best.offset)
-    return Check(best, tries, descents, finished), descent.restart(best.descent, x, best.radius)
+    return Check(best, tries, descents, finished), descent.restart(best.descent, x)
