@@ -136,8 +136,9 @@ def summary(rows: list[dict[str, Any]], method: str) -> dict[str, Any]:
     own, peer = ([row for row in rows if row["method"] == name] for name in (method, PEER))
     both = [(a, b) for a, b in zip(own, peer, strict=True) if a["solved"] and b["solved"]]
     counts = {key: sum(row[key] for row in own) for key in ["solved", "success", "false"]}
+    counted = both and own[0]["evaluations"]
     ratios = {
-        key: own[0][key] and statistics.geometric_mean(a[key] / b[key] for a, b in both)
+        key: statistics.geometric_mean(a[key] / b[key] for a, b in both) if counted else None
         for key in ["evaluations", "with Hessians"]
     }
     return {"method": method, **counts, **ratios}
