@@ -7,12 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests import manual
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "examples/README.md"]
-
-
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def case(page):
@@ -20,13 +18,11 @@ def case(page):
     return pytest.param(page, id=page.name, marks=marks)
 
 
-@pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
-def test_code_prints_what_its_comments_say(page, capsys, no_warnings):
-    code = "\n".join(blocks(page))
-    exec(compile(code, page.name, "exec"), {"__name__": page.stem})
-    promised = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
+@pytest.mark.parametrize("page", list(map(case, filter(manual.blocks, PAGES))))
+def test_code_prints_what_its_comments_say(page, no_warnings):
+    printed, promised = manual.run(page)
     assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+    assert printed == promised
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
