@@ -19,6 +19,7 @@ from optax_expgd import (
     AutoExpGDState,
     Fit,
     Intervals,
+    Minima,
     Result,
     Status,
     Trajectory,
@@ -29,12 +30,13 @@ from optax_expgd import (
     least_squares,
     minimize,
     profile_intervals,
+    propagate,
     scale_by_expgd,
     theory,
     trajectory,
     uncertainty,
 )
-from tests import format3, format4
+from tests import format3, format4, format5
 from tests.helpers import OPTIMIZERS, PLAIN, bowl, descend, every_optimizer
 
 # Never rewrite these files: a new state format gets new fixtures, and a migration from the old.
@@ -190,7 +192,7 @@ def test_states_of_format_2_resume_to_the_solution(runs_v2, name):
     np.testing.assert_allclose(end, 1, rtol=1e-5)
 
 
-@pytest.mark.parametrize("file", ["runs_v2.pkl", "runs_v3.pkl", "runs_v4.pkl"])
+@pytest.mark.parametrize("file", ["runs_v2.pkl", "runs_v3.pkl", "runs_v4.pkl", "runs_v5.pkl"])
 def test_pickled_functions_load(file):
     saved = pickle.loads((FIXTURES / file).read_bytes())
     assert all(fun is getattr(optax_expgd, fun.__name__) for fun in saved["functions"])
@@ -250,17 +252,51 @@ def test_fits_of_format_3_go_on_to_the_minimum(runs_v3):
         np.testing.assert_allclose(jax.tree.leaves(fit.x), expected, rtol=1e-5)
 
 
+def blank(make):
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(make))
+
+
 @pytest.fixture(scope="module")
-def runs_v4():
+def template_v4():
     fit = least_squares(format3.decay, format3.START)
     template = dict.fromkeys(["fit_missing", "fit_robust", "fit_known_noise"], fit)
-    ends = jax.eval_shape(lambda: profile_intervals(format3.decay, fit))
-    template["intervals"] = jax.tree.map(jnp.zeros_like, ends)
+    template["intervals"] = blank(lambda: profile_intervals(format3.decay, fit))
     for memory, size in format3.SIZES.items():
         template[f"result_{memory}"] = minimize(format3.trough, jnp.zeros(size), max_steps=0)
     for name, (optimizer, _) in format4.TRAINING.items():
         template[name] = format4.untrained(format4.OPTIMIZERS[optimizer])
-    return restore("runs_v4", template)
+    return template
+
+
+@pytest.fixture(scope="module")
+def runs_v4(template_v4):
+    return restore("runs_v4", template_v4)
+
+
+@pytest.fixture(scope="module")
+def runs_v5(template_v4):
+    fit, held = template_v4["fit_missing"], {"constraints": format5.AT_TIME_0}
+    result = minimize(format5.slope, [1, 0], constraints=format5.CIRCLE)
+    held_fit = least_squares(format3.decay, format3.START, **held)
+    new = {
+        "constrained": result,
+        "constrained_cut_short": result,
+        "infeasible": minimize(format5.slope, [1, 0], constraints=format5.APART, max_steps=0),
+        "fit_constrained": held_fit,
+        "fit_constrained_cut_short": held_fit,
+        "fit_cut_short": fit,
+        "uncertainty": uncertainty(format3.likelihood, fit),
+        "uncertainty_constrained": uncertainty(format3.likelihood, held_fit, **held),
+        "minima_of_fits": blank(lambda: format5.search(format5.fit_wave)),
+        "minima_of_results": blank(lambda: format5.search(format5.minimize_wave)),
+    }
+    return restore("runs_v5", template_v4 | new)
+
+
+@pytest.fixture(params=["runs_v4", "runs_v5"])
+def runs_since_4(request):
+    """Format 5 has all the runs of format 4."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.mark.slow
@@ -277,11 +313,11 @@ def test_reports_of_format_4_say_what_they_said(runs_v4):
 
 
 @pytest.mark.slow
-def test_fits_of_format_4_serve_as_a_start_and_for_a_profile(runs_v4):
-    fit = least_squares(format4.with_outliers, runs_v4["fit_robust"], **format4.ROBUST)
-    chex.assert_trees_all_close(fit.x, runs_v4["fit_robust"].x, rtol=1e-4)
-    ends = profile_intervals(format4.with_gaps, runs_v4["fit_missing"])
-    chex.assert_trees_all_close(ends, runs_v4["intervals"], rtol=1e-4)
+def test_fits_since_format_4_serve_as_a_start_and_for_a_profile(runs_since_4):
+    fit = least_squares(format4.with_outliers, runs_since_4["fit_robust"], **format4.ROBUST)
+    chex.assert_trees_all_close(fit.x, runs_since_4["fit_robust"].x, rtol=1e-4)
+    ends = profile_intervals(format4.with_gaps, runs_since_4["fit_missing"])
+    chex.assert_trees_all_close(ends, runs_since_4["intervals"], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -296,10 +332,81 @@ def test_results_of_format_4_resume_to_the_minimum(runs_v4, memory):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", format4.TRAINING)
-def test_training_of_format_4_goes_on_to_the_mean(runs_v4, name):
+def test_training_since_format_4_goes_on_to_the_mean(runs_since_4, name):
     kind, done = format4.TRAINING[name]
     optimizer, batches = format4.OPTIMIZERS[kind], format4.BATCHES[done:]
-    after = format4.train(optimizer, runs_v4[name], batches[:1])
-    assert 0.9 < after["state"].scale / runs_v4[name]["state"].scale < 1.7
+    after = format4.train(optimizer, runs_since_4[name], batches[:1])
+    assert 0.9 < after["state"].scale / runs_since_4[name]["state"].scale < 1.7
     end = format4.train(optimizer, after, batches[1:])
     np.testing.assert_allclose(end["params"], format4.BATCHES.mean((0, 1)), atol=0.1)
+
+
+@pytest.mark.slow
+def test_reports_of_format_5_say_what_they_said(runs_v5):
+    for name, kind, line in [
+        ("constrained", Result, "constraints[0]        -2.5"),
+        ("constrained_cut_short", Result, "the largest violation is 1.25"),
+        ("infeasible", Result, "The worst constraint is `constraints[1][0]`"),
+        ("fit_constrained", Fit, "25 points, 23 degrees of freedom"),
+        ("fit_constrained", Fit, "rate    0.667  0.014"),
+        ("fit_constrained_cut_short", Fit, "the fit failed"),
+        ("fit_missing", Fit, "21 points, 18 degrees of freedom"),
+        ("fit_robust", Fit, "rate    0.7215  0.0056"),
+        ("fit_known_noise", Fit, "reduced χ² 0.01755. AIC -98.3"),
+        ("uncertainty", Uncertainty, "floor, rate: +0.904"),
+        ("uncertainty_constrained", Uncertainty, "floor, height: -1.000"),
+        ("intervals", Intervals, "rate    0.7237  0.7195  0.7278"),
+        ("minima_of_fits", Minima, "x     7.0000  0.0045"),
+        ("minima_of_results", Minima, "stopped by itself after 384 starts"),
+    ]:
+        assert isinstance(runs_v5[name], kind)
+        assert line in runs_v5[name].summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", format3.SIZES)
+def test_results_of_format_5_resume_to_the_minimum(runs_v5, memory):
+    resumed = minimize(format3.trough, runs_v5[f"result_{memory}"])
+    assert resumed.success
+    assert resumed.nit > runs_v5[f"result_{memory}"].nit == 8
+    np.testing.assert_allclose(resumed.x, 1, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["constrained", "constrained_cut_short", "infeasible"])
+def test_constrained_results_of_format_5_resume_to_the_minimum(runs_v5, name):
+    resumed = minimize(format5.slope, runs_v5[name], constraints=format5.CIRCLE)
+    assert resumed.success
+    np.testing.assert_allclose(resumed.x, [-0.6, -0.8], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_fits_of_format_5_go_on_to_the_minimum(runs_v5):
+    def model(t, floor, height, rate):
+        return height * np.exp(-rate * t) + floor
+
+    expected, _ = scipy.optimize.curve_fit(model, format3.T, format3.Y)
+    fit = least_squares(format3.decay, runs_v5["fit_cut_short"])
+    assert fit.success
+    np.testing.assert_allclose(jax.tree.leaves(fit.x), expected, rtol=1e-5)
+
+    (floor, rate), covariance = scipy.optimize.curve_fit(
+        lambda t, floor, rate: model(t, floor, 3.4 - floor, rate), format3.T, format3.Y
+    )
+    for name in ["fit_constrained", "fit_constrained_cut_short"]:
+        fit = least_squares(format3.decay, runs_v5[name], constraints=format5.AT_TIME_0)
+        assert fit.success
+        np.testing.assert_allclose(jax.tree.leaves(fit.x), [floor, 3.4 - floor, rate], rtol=1e-4)
+    _, error = propagate(lambda p: p["height"], runs_v5["fit_constrained"])
+    np.testing.assert_allclose(error, covariance[0, 0] ** 0.5, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_minima_of_format_5_serve_as_starts(runs_v5):
+    expected, _ = scipy.optimize.leastsq(
+        lambda rate: np.asarray(format5.wave(rate)), 7, epsfcn=1e-7
+    )
+    for name, solve in [("fits", format5.fit_wave), ("results", format5.minimize_wave)]:
+        resumed = solve(runs_v5[f"minima_of_{name}"].best)
+        assert resumed.success
+        np.testing.assert_allclose(resumed.x, expected[0], rtol=1e-5)
