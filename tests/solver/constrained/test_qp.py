@@ -49,7 +49,9 @@ def test_it_is_solved_if_and_only_if_it_is_feasible():
         assert found.solved == feasible.success
         if found.solved:
             assert_optimal(program, gradient, found)
-            assert np.linalg.matrix_rank(program.rows[found.working]) == found.working.sum()
+            assert (
+                np.linalg.matrix_rank(program.rows * found.working[:, None]) == found.working.sum()
+            )
     assert 40 < sum(outcomes) < 160
 
 
