@@ -1,4 +1,4 @@
-"""All that exists only to keep released files and programs working.
+"""All that exists only to keep saved files restoring.
 
 A checkpoint fixes the names of the fields of a state, and a pickle also the path of its class. So
 some fields hold other things than their names say. Only this module reads or writes those.
@@ -17,7 +17,6 @@ import optax
 from optax_expgd._inputs import checks
 from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._numerics.blocks import Blocks, each
-from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent
@@ -195,22 +194,15 @@ DefaultState = collections.namedtuple(  # type: ignore[misc]
 )
 DefaultState.__doc__ = """The `opt_state` of a result of `minimize` with no `optimizer`.
 
-The default used to be `auto_expgd`, so this has the fields of both states, and either optimizer's
-`update` accepts it.
+It holds the fields of an `ExpBFGSState`. Saved files have eight more before those, which are never
+read. It is no state for an optimizer's `update`: to go on, pass the result to `minimize`.
 """
 
 
-def default_state(state: ExpBFGSState, x_norm: jax.Array, eps: float) -> Any:
-    """Adds the state of an `auto_expgd` that sets out from the anchor with a tiny first step."""
-    fresh = auto.first_state(x_norm, eps)
-    norm = xp.maximum(state.anchor_norm, jnp.finfo(fresh.radius.dtype).tiny)
-    scalars = fresh._replace(
-        last_norm=state.anchor_norm,
-        last_value=state.anchor_value,
-        step_size=xp.minimum(fresh.radius / norm, fresh.step_size),
-        noise=state.control.rounding,
-    )
-    return DefaultState._make([*scalars, *state])
+def default_state(state: ExpBFGSState) -> Any:
+    real, whole = xp.zeros_like(state.anchor_norm), xp.zeros_like(state.control.steps)
+    unused = AutoExpGDState(real, real, real, real, real, whole, whole, real)
+    return DefaultState._make([*unused, *state])
 
 
 def is_former_default(state: optax.OptState) -> bool:
@@ -218,30 +210,13 @@ def is_former_default(state: optax.OptState) -> bool:
     return isinstance(state, AutoExpGDState)
 
 
-def _part(kind: Any, state: Any) -> Any:
-    return kind(*(getattr(state, field) for field in kind._fields))
-
-
 def as_expbfgs(state: optax.OptState) -> ExpBFGSState | None:
     """The state that `expbfgs` resumes with; None if it takes over from the former default."""
     if isinstance(state, AutoExpGDState):
         return None
     if not isinstance(state, ExpBFGSState | DefaultState):
-        raise _other_optimizer()
-    return _part(ExpBFGSState, state)
-
-
-def as_state_like(fresh: optax.OptState, state: optax.OptState) -> optax.OptState:
-    """The state that any other optimizer, whose first state is `fresh`, resumes with."""
-    if isinstance(state, DefaultState):
-        state = _part(AutoExpGDState, state)
-    if len({jax.tree.structure(fresh), jax.tree.structure(state)}) > 1:
-        raise _other_optimizer()
-    return state
-
-
-def _other_optimizer() -> ValueError:
-    return ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")
+        raise checks.other_optimizer()
+    return ExpBFGSState._make(getattr(state, field) for field in ExpBFGSState._fields)
 
 
 # The state of `minibatch_expgd`. Flax would not restore a saved one into a class with more fields.

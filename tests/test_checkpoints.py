@@ -17,6 +17,7 @@ import optax_expgd
 from benchmarks.problems.functions import rosenbrock
 from optax_expgd import (
     AutoExpGDState,
+    ExpBFGSState,
     Fit,
     Intervals,
     Minima,
@@ -126,23 +127,24 @@ def test_a_released_result_restores_and_resumes():
         assert resumed.fun < 1e-8
 
 
-@pytest.mark.slow
-def test_a_default_result_serves_programs_written_for_auto_expgd():
+def test_a_default_result_keeps_the_fields_of_saved_ones():
     result = minimize(rosenbrock, [-0.6, 0.8], max_steps=5)
     assert " ".join(result._fields) == (
         "x fun grad_norm aux nit success status tol opt_state last_x start_scale"
     )
-    state = result.opt_state
-    assert all(np.isfinite(getattr(state, field)) for field in AutoExpGDState._fields)
-    assert optax.tree.get(state, "last_norm") == result.grad_norm
-    for optimizer in [auto_expgd(), expbfgs()]:
-        assert minimize(rosenbrock, result, optimizer=optimizer).success
-        assert (
-            rosenbrock(descend(rosenbrock, result.last_x, optimizer, 200, ["value"], state)[0])
-            < 1e-12
-        )
+    assert result.opt_state._fields == AutoExpGDState._fields + ExpBFGSState._fields
     from_flax = serialization.from_bytes(result, serialization.to_bytes(result))
     chex.assert_trees_all_equal(result, pickle.loads(pickle.dumps(result)), from_flax)
+    assert minimize(rosenbrock, result, optimizer=expbfgs()).success
+
+
+def test_the_state_of_a_default_result_serves_no_other_optimizer():
+    result = minimize(rosenbrock, [-0.6, 0.8], max_steps=5)
+    with pytest.raises(ValueError, match="same `optimizer`"):
+        minimize(rosenbrock, result, optimizer=auto_expgd())
+    for optimizer in [auto_expgd(), expbfgs()]:
+        with pytest.raises(TypeError, match="`state` must be"):
+            optimizer.update(result.x, result.opt_state, result.x, value=result.fun)
 
 
 SIZES_V2 = {"dense": 3, "dense_probing": 3, "limited": 70, "limited_probing": 70, "finished": 3}

@@ -92,3 +92,16 @@ def transformation(name: str, value: Any) -> None:
             f"`{name}` must be an optax.GradientTransformation, such as optax.adam(1e-3), "
             f"got {value!r}."
         )
+
+
+def state(optimizer: str, value: Any, kind: type) -> None:
+    """Checks that a state belongs to the optimizer whose `update` has been given it."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"`state` must be the `{kind.__name__}` from the `init` of `{optimizer}`, got "
+            f"{type(value).__name__}."
+        )
+
+
+def other_optimizer() -> ValueError:
+    return ValueError("To resume `x0`, pass the same `optimizer`; or start from its `x`.")

@@ -10,7 +10,6 @@ import optax
 
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh, xla
-from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 
@@ -45,27 +44,21 @@ class AutoExpGDState(NamedTuple):
     noise: jax.Array
 
 
-_FIELDS = AutoExpGDState._fields
-
-
 @trees.mixing_dtypes
 def _init(params: optax.Params) -> AutoExpGDState:
-    return first_state(safe_norm(jax.lax.stop_gradient(params)), trees.resolution(params))
-
-
-def first_state(x_norm: jax.Array, eps: float) -> AutoExpGDState:
+    x_norm, eps = safe_norm(jax.lax.stop_gradient(params)), trees.resolution(params)
     dtype = x_norm.dtype
     # The first step must be long enough to survive rounding.
     fraction = max(_FIRST_STEP, 4 * eps)
     state = AutoExpGDState(
-        last_norm=xp.zeros((), dtype),
-        last_value=xp.full((), jnp.finfo(dtype).max, dtype),
-        step_size=xp.full((), jnp.finfo(dtype).max, dtype),
+        last_norm=jnp.zeros((), dtype),
+        last_value=jnp.full((), jnp.finfo(dtype).max, dtype),
+        step_size=jnp.full((), jnp.finfo(dtype).max, dtype),
         radius=fraction * (1 + x_norm),
-        short_step=xp.full((), jnp.finfo(dtype).max, dtype),
-        short_age=xp.zeros((), xp.int32),
-        cooldown=xp.zeros((), xp.int32),
-        noise=xp.zeros((), dtype),
+        short_step=jnp.full((), jnp.finfo(dtype).max, dtype),
+        short_age=jnp.zeros((), jnp.int32),
+        cooldown=jnp.zeros((), jnp.int32),
+        noise=jnp.zeros((), dtype),
     )
     return mesh.on_mesh(state)
 
@@ -174,8 +167,8 @@ def _update(
 ) -> tuple[optax.Updates, AutoExpGDState]:
     del params, extra_args
     value = None if value is None else checks.scalar("value", value)
-    # Any state with these fields will do, and keeps its type.
-    given, state = state, AutoExpGDState(*(jnp.asarray(getattr(state, f)) for f in _FIELDS))
+    checks.state("auto_expgd", state, AutoExpGDState)
+    state = jax.tree.map(jnp.asarray, state)  # Flax restores NumPy arrays.
     dtype = state.radius.dtype
     eps = trees.resolution((value, state.radius))
     # Under `optax.masked` or `optax.partition`, other optimizers change the value too.
@@ -194,7 +187,7 @@ def _update(
         incoming = safe_norm(jax.lax.stop_gradient(updates)).astype(dtype)
         factor *= jnp.where(incoming > 0, norm / jnp.where(incoming > 0, incoming, 1), 1)
         factor = jnp.minimum(factor, jnp.finfo(dtype).max)
-    return trees.scale(-factor, updates), given._replace(**state._asdict())
+    return trees.scale(-factor, updates), state
 
 
 def auto_expgd() -> optax.GradientTransformationExtraArgs:

@@ -65,11 +65,8 @@ class ExpBFGS:
         gradient = trees.own_gradient(updates, grad)
         if gradient is not updates:
             gradient = jax.tree.map(_conjugated_like, gradient, updates)
-        own = ExpBFGSState(*(getattr(state, field) for field in ExpBFGSState._fields))
-        value = checks.scalar("value", value)
-        updates, own = _update(gradient, own, params, value, self._box(params))
-        # Any state with these fields will do, and keeps its type.
-        return updates, state._replace(**own._asdict())
+        checks.state("expbfgs", state, ExpBFGSState)
+        return _update(gradient, state, params, checks.scalar("value", value), self._box(params))
 
 
 def _conjugated_like(grad: jax.Array, update: jax.Array) -> jax.Array:

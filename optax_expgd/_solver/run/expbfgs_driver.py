@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
 
 from optax_expgd import _formats
 from optax_expgd._jax import arrays, xla
@@ -285,8 +284,7 @@ class ExpBFGSDriver(Driver):
         norm = xp.where(started, d.grad_norm, xp.nan)
         saved = _formats.from_run(rule.rewind(state.run))
         if self.default:
-            eps = max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
-            saved = _formats.default_state(saved, blocks.length(d.anchor), eps)
+            saved = _formats.default_state(saved)
         return Outcome(
             x=d.anchor,
             value=xp.where(started, d.value, first_value).astype(self.dtype),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _formats
+from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh, xla
 from optax_expgd._jax.jaxprs import Static
 from optax_expgd._numerics import blocks, box, trees
@@ -127,7 +127,9 @@ class OptaxDriver(Driver):
         state, scale = self.optimizer.value.init(point.x), point.norm * point.size
         near = point.norm == 0
         if (earlier := problem.earlier) is not None:
-            state, scale = _formats.as_state_like(state, earlier.opt_state), earlier.start_scale
+            if len({jax.tree.structure(state), jax.tree.structure(earlier.opt_state)}) > 1:
+                raise checks.other_optimizer()
+            state, scale = earlier.opt_state, earlier.start_scale
             # Evaluated afresh, in case the objective has changed.
             lowest = _evaluate(problem, _clip(problem, earlier.x))
             best = trees.where(_better(lowest, point), lowest, point)
