@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from optax_expgd._inputs import cache
 from optax_expgd._jax import arrays
 
 jax.config.update("jax_num_cpu_devices", 8)
@@ -30,6 +31,16 @@ def _reset_precision():
     # In JAX, a NumPy array keeps the precision of any trace of it that is still alive.
     gc.collect()
     gc.freeze()  # So the next collection need not visit what the caches hold.
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Compiled code takes memory maps, which a process has too few of. Frozen garbage keeps it."""
+    yield
+    cache._kept_solver.cache_clear()
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -16,6 +16,9 @@ from optax_expgd._jax import arrays
 from optax_expgd._numerics import trees
 
 SIZE = 64
+# Of programs that hold a whole solver, fewer are kept. On a CPU each takes up to 2,000 of the
+# 65,530 memory maps that Linux allows a process, and XLA crashes when they run out.
+SOLVERS = 16
 _Options = dict[str, Any] | None
 
 
@@ -35,30 +38,41 @@ def partial(fun: Callable[..., Any], /, **options: Any) -> Callable[..., Any]:
 
 @trees.mixing_dtypes
 def call(
-    fun: Callable[..., Any], *args: Any, key: Hashable | None = (), options: _Options = None
+    fun: Callable[..., Any],
+    *args: Any,
+    key: Hashable | None = (),
+    options: _Options = None,
+    solves: bool = False,
 ) -> Any:
     """`jit(fun)(*args)`. What it compiles serves later calls with the same `key`, unless None.
 
-    `options` are for the compiler.
+    `options` are for the compiler, and `solves` says that `fun` holds a whole solver.
     """
     leaves, treedef = jax.tree.flatten(args)
-    jit = _jit.__wrapped__ if key is None else _jit
+    jit = _jit if key is None else _kept_solver if solves else _kept
     return jit(fun, treedef, key, *(options or {}).items())(leaves)
 
 
 def bind(
-    fun: Callable[..., Any], first: Any, key: Hashable, options: _Options, device: Any
+    fun: Callable[..., Any],
+    first: Any,
+    key: Hashable,
+    options: _Options,
+    device: Any,
+    solves: bool = False,
 ) -> Callable[..., Any]:
     """`fun(first, *args)`, for many calls outside a trace."""
     leaves, treedef = jax.tree.flatten((first,))
-    compiled = _jit(fun, treedef, key, *(options or {}).items())
+    compiled = (_kept_solver if solves else _kept)(fun, treedef, key, *(options or {}).items())
     # A callback in the function may run on this thread, and may use this package.
     return arrays.using(jnp)(functools.partial(compiled, jax.device_put(leaves, device)))
 
 
-@functools.lru_cache(SIZE)
 def _jit(fun: Callable[..., Any], treedef: Any, key: Hashable, *options: Any) -> Callable[..., Any]:
     def optax_expgd(leaves: list[Any], *more: Any) -> Any:
         return fun(*treedef.unflatten(leaves), *more)
 
     return jax.jit(optax_expgd, compiler_options=dict(options))
+
+
+_kept, _kept_solver = functools.lru_cache(SIZE)(_jit), functools.lru_cache(SOLVERS)(_jit)

@@ -133,7 +133,7 @@ def _in_python(search: Search, progress: bool) -> State:
     device, bar = forms.device_of(search), _bar(progress)
     # The first state is placed as the later ones will be, so that one program serves all rounds.
     state = jax.device_put(cache.call(_begin, search), device)
-    advance = cache.bind(_round, search, (), None, device)
+    advance = cache.bind(_round, search, (), None, device, solves=True)
     try:
         while _goes_on(search, jax.device_get(state._replace(minima=None, best=None))):
             state = advance(state)
@@ -168,4 +168,4 @@ def _compiled(search: Search, progress: bool) -> State:
 def run(search: Search, progress: bool) -> State:
     if forms.is_plain_call(search):
         return _in_python(search, progress)
-    return cache.call(cache.partial(_compiled, progress=progress), search)
+    return cache.call(cache.partial(_compiled, progress=progress), search, solves=True)

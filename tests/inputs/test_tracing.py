@@ -6,12 +6,14 @@ import types
 import weakref
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from optax_expgd import expbfgs, expgd, least_squares, minimize, theory, trajectory, uncertainty
 from optax_expgd._inputs import cache
+from optax_expgd._solver.run import forms
 from tests.helpers import compilations
 
 pytestmark = pytest.mark.slow
@@ -265,3 +267,14 @@ def test_fresh_callbacks_are_forgotten_and_jit_cures_them():
     with compilations() as compiled:
         assert minimize(jitted, 2.0).success
     assert not compiled
+
+
+def test_few_compiled_solvers_are_kept():
+    def live():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    before, x = live(), np.ones(3)
+    for power in range(3 * cache.SOLVERS):
+        forms.compiled(cache.partial(lambda form, x, power: x**power, power=power), x)
+    assert live() - before <= cache.SOLVERS

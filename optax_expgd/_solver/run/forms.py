@@ -68,7 +68,7 @@ _COMPILED = Compiled()
 
 def compiled(fun: Callable[..., Any], *args: Any, key: Hashable = ()) -> Any:
     """`fun(form, *args)` as one program."""
-    return cache.call(cache.partial(_with_form, fun=fun), *args, key=key)
+    return cache.call(cache.partial(_with_form, fun=fun), *args, key=key, solves=True)
 
 
 def _with_form(*args: Any, fun: Callable[..., Any]) -> Any:
