@@ -23,6 +23,13 @@ def _cold_subprocesses():
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
 
+@pytest.fixture
+def cached_environment():
+    """For a process that may share this one's cache. Only what has compiled is ever in that."""
+    folder = jax.config.jax_compilation_cache_dir
+    return os.environ | ({"JAX_COMPILATION_CACHE_DIR": folder} if folder else {})
+
+
 @pytest.fixture(autouse=True)
 def _reset_precision():
     """Every test starts in JAX's default float32, whatever the one before it did."""

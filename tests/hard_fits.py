@@ -1,6 +1,7 @@
 """Models on which a verdict easily goes wrong. Each is given by its residuals where it has any."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -76,4 +77,5 @@ def ode_fit(field, y0, truth, seed=0, **options):
     times = np.linspace(0.25, 10, 40)
     data = integrate(field, y0, times, jnp.array(truth, float), rtol=1e-6)
     data += 0.01 * np.random.default_rng(seed).normal(size=data.shape)
-    return lambda k, noise=0.0: integrate(field, y0, times, k, **options) - data - noise
+    # JAX keeps the traces of a jitted function, and those of diffrax take seconds.
+    return jax.jit(lambda k, noise=0.0: integrate(field, y0, times, k, **options) - data - noise)

@@ -162,12 +162,12 @@ def test_a_scale_far_below_the_noise_gives_no_errors_but_a_better_scale(loss):
             residuals, 1000 * TRUTH * [1, 1e-3, 1], (T, y), loss=loss, f_scale=f_scale
         )
 
-    many = jax.jit(jax.vmap(fit, (0, None)))
+    many = jax.jit(jax.vmap(fit))
     for noise in [10, 100]:
         data = 1000 * residuals(TRUTH, T, 0, np) + np.random.default_rng(0).normal(
             0, noise, (400, 60)
         )
-        fits = many(data, 1.0)
+        fits = many(data, scales := np.ones(400))
         assert np.isnan(fits.stderr).all()
         advice = [message for message in fits.message if "f_scale=" in message]
         assert len(advice) == fits.success.sum() > 350
@@ -177,8 +177,9 @@ def test_a_scale_far_below_the_noise_gives_no_errors_but_a_better_scale(loss):
         assert np.median(better) == pytest.approx(2.5 * np.median(spread), rel=0.05)
         if (loss, noise) != ("arctan", 100):  # That ends in local minima, with larger residuals.
             assert np.median(better) == pytest.approx(2.5 * noise, rel=0.15)
-        again = jax.vmap(fit)(data[np.array(fits.success)], better)
+        scales[advised := np.array(fits.success)] = better
+        again = many(data, scales)
         covered = abs(again.x - 1000 * TRUTH * [1, 1e-3, 1]) < 1.96 * again.stderr
-        assert covered.mean() == pytest.approx(0.95, abs=0.03)
+        assert covered[advised].mean() == pytest.approx(0.95, abs=0.03)
     first = jax.tree.map(lambda leaf: leaf[np.argmax(fits.success)], fits)
     assert "`f_scale` is too small" in first.summary()
