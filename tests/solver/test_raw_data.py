@@ -285,7 +285,11 @@ def test_a_step_that_is_tiny_beside_the_start_is_still_taken():
     case = raw_grading.cases("degree 2", 125, seed=7)[94]
     starts = np.random.default_rng(0).uniform(0.5, 2, (300, 3))
     fits = raw_grading.solve("degree 2", [case._replace(start=start) for start in starts])
-    assert {raw_grading.verdict("degree 2", case, fit) for fit in fits} <= {"right", "refused"}
+    verdicts = [raw_grading.verdict("degree 2", case, fit) for fit in fits]
+    assert set(verdicts) <= {"right", "refused"}
+    jax.config.update("jax_enable_x64", True)
+    fit = least_squares(polynomial, starts[0], (case.t.copy(), case.y.copy()))
+    assert_right(fit, case)
 
 
 @pytest.mark.parametrize("family", raw_grading.LIKELIHOODS)

@@ -205,6 +205,9 @@ def test_a_jump_is_no_minimum(lanes, fit):
     assert np.isin(results.status, [Status.CONVERGED, Status.STALLED]).all()
     jax.effects_barrier()
     jacobian = jax.jit(jax.jacfwd(residuals))
+    # The value alone can hardly tell such a jump from a slope, so `minimize` may refuse them all.
+    assert results.success.any() or fit is not least_squares
+    np.testing.assert_allclose(results.x, np.tile([1.5, 1, 3, 1], (10, 1)), rtol=0.05)
     for lane in np.flatnonzero(results.success):
         x = np.asarray(results.x[lane])
         matrix, values = np.reshape(jacobian(x), (80, 4)), seen[lane, x.tobytes()]
@@ -329,17 +332,22 @@ def test_a_stiff_penalty_that_hides_the_curvature_is_named(size):
 
 @pytest.mark.parametrize("rtol", [True], indirect=True)
 def test_a_gain_that_the_ridge_of_the_examination_hides_is_named():
-    def risk(w, variances):
-        return jnp.sum(variances * w**2) + 1e9 * (jnp.sum(w) - 1) ** 2
+    def risk(w, variances, stiffness):
+        return jnp.sum(variances * w**2) + stiffness * (jnp.sum(w) - 1) ** 2
 
     for variances in 1e-4 * np.random.default_rng(0).uniform(0.5, 2, (8, 100)):
-        result = minimize(risk, np.full(100, 0.01), variances)
-        right = result.fun * (np.sum(1 / variances) + 1e-9) < 1 + 1e-7
-        assert right or not result.success or "singular to rounding" in result.message
+        result = minimize(risk, np.full(100, 0.01), (variances, 1e9))
+        excess = result.fun * (np.sum(1 / variances) + 1e-9) - 1
+        assert excess < 1e-7 or not result.success or "singular to rounding" in result.message
+        assert minimize(risk, np.full(100, 0.01), (variances, 1.0)).success
 
 
 def test_no_error_is_finer_than_the_floats():
     t = np.arange(50.0)
     y = 2452826.628 + 3.5 * t + 3e-4 * np.random.default_rng(0).normal(size=50)
     found = least_squares(lambda p: p[0] + p[1] * t - y, [2452826.0, 3.0])
+    assert found.success or not jax.config.jax_enable_x64
     assert not found.success or found.stderr[0] >= np.spacing(np.asarray(found.x[0]))
+    exact = least_squares(lambda p: p[0] + p[1] * t - (2 + 3 * t), [1, 1])
+    assert exact.success
+    assert np.all(exact.stderr >= np.spacing(np.asarray(exact.x)) / 2)

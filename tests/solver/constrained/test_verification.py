@@ -137,9 +137,14 @@ def test_a_fit_whose_squares_underflow_is_refused(unit, span):
 def test_a_curved_valley_gives_no_success_beyond_half_an_error():
     """NIST's Bennett5, along which float32 can only creep."""
     problem, slack = nist.REGRESSIONS["Bennett5"], LinearConstraint([0, 0, 1], 0, 9)
-    for start in problem.starts[1] * np.random.default_rng(0).lognormal(0, 0.05, (12, 3)):
-        fit = least_squares(problem.residuals, start, constraints=slack, max_steps=300)
-        assert not fit.success or (2 * fit.cost / problem.rss - 1) * 151 < 0.5**2
+    starts = problem.starts[1] * np.random.default_rng(0).lognormal(0, 0.05, (12, 3))
+    fits = [least_squares(problem.residuals, x, constraints=slack, max_steps=300) for x in starts]
+    near = np.array([(2 * fit.cost / problem.rss - 1) * 151 < 0.5**2 for fit in fits])
+    success = np.array([fit.success for fit in fits])
+    assert near[success].all()
+    assert near.sum() >= 4  # Rounding decides which of these succeed.
+    jax.config.update("jax_enable_x64", True)
+    assert least_squares(problem.residuals, starts[0], constraints=slack).success
 
 
 def test_a_fit_whose_jacobian_is_singular_at_the_minimum(rtol):
