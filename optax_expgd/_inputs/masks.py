@@ -14,7 +14,7 @@ def hides_values(leaf: Any) -> bool:
 
 def was_dropped(constant: Any) -> bool:
     """Whether a constant of a trace is a view of a masked array, and shows a hidden value."""
-    source = constant
+    source = getattr(constant, "val", constant)  # In jax 0.7, a constant wraps its array.
     while isinstance(source, np.ndarray) and not hasattr(source, "mask"):
         source = source.base
     if not hides_values(source) or source.dtype.names:

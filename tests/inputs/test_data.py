@@ -17,6 +17,7 @@ from astropy.table import MaskedColumn, QTable
 
 from optax_expgd import expbfgs, least_squares, minimize, profile_intervals, trajectory, uncertainty
 from optax_expgd._inputs import objective, read_bounds, start
+from tests.helpers import OLD_JAX
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
@@ -182,7 +183,10 @@ def test_errors_give_the_cure():
             least_squares(fun, [3, 100], args)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+CAST_HIDES_MASK = pytest.mark.xfail(OLD_JAX, reason="Its cast keeps no link to the masked array")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=CAST_HIDES_MASK)])
 def test_a_mask_that_jax_drops_inside_fun_draws_a_warning(dtype):
     table = tabulated(np.where(T == 20, -999, Y).astype(dtype), T == 20)
     table["t"], column = T, table["col0"]

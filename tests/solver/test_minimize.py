@@ -29,8 +29,9 @@ def test_a_float32_logistic_fit_matches_newton_in_numpy():
         w -= np.linalg.solve(hessian, features.T @ (p - labels) / len(p) + models.RIDGE * w)
     assert result.success
     assert result.grad_norm <= result.tol
-    # The ridge makes the loss strongly convex, which bounds the error by the gradient.
-    assert np.linalg.norm(result.x - w) <= result.tol / models.RIDGE
+    # The ridge makes the loss strongly convex, which bounds the error by the exact gradient.
+    rounding = np.finfo("float32").eps * np.linalg.norm(abs(features.T) @ abs(p - labels)) / len(p)
+    assert np.linalg.norm(result.x - w) <= (result.tol + rounding) / models.RIDGE
 
 
 def test_a_float32_fit_with_a_large_residual_succeeds():

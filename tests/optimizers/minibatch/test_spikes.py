@@ -11,6 +11,7 @@ import pytest
 from benchmarks.harness.trainers import clipped, clipped_inside, clipped_scheduled, trainer
 from benchmarks.problems import training_tasks
 from optax_expgd import minibatch_expgd
+from tests.helpers import OLD_JAX
 
 STEPS = 120
 NOISE = np.random.default_rng(0).normal(size=STEPS)
@@ -160,7 +161,8 @@ def test_a_donated_step_has_two_copies_of_the_parameters_as_temporaries(total):
     lowered = jax.jit(step, donate_argnums=(0, 1)).lower(
         params, optimizer.init(params), params, 1.0
     )
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2.01 * 4e6
+    copies = lowered.compile().memory_analysis().temp_size_in_bytes / 4e6
+    assert copies < 2.01 + (OLD_JAX and total is not None)  # There, XLA keeps a third.
 
 
 def test_a_skipped_step_under_jit_keeps_the_base_state_and_a_base_may_mend_nan():
