@@ -263,3 +263,48 @@ def details(fit: Any) -> Details:
     packed = fit.finding if checks.is_traced(fit.finding) else np.asarray(fit.finding)
     missing = packed // _FINDINGS % _COUNTS
     return Details(packed % _FINDINGS, missing, packed & _ROBUST != 0, packed < 0)
+
+
+# `Minima.accuracy`. If the last place of the list is empty, its entry holds the commonest cause of
+# failure, as a negative number.
+
+
+def with_cause(accuracy: jax.Array, counts: jax.Array, causes: jax.Array) -> jax.Array:
+    """`causes` says how many runs have failed for each."""
+    code = (-1 - causes.argmax()).astype(accuracy.dtype)
+    return accuracy.at[-1].set(jnp.where(causes.any() & (counts[-1] == 0), code, accuracy[-1]))
+
+
+def cause(minima: Any) -> np.ndarray:
+    """It is -1 if none is known."""
+    return (-1 - np.minimum(np.asarray(minima.accuracy)[..., -1], 0)).astype(int)
+
+
+# A result with no `opt_state`. After `max_steps`, its codes would say nothing that its status does
+# not. So they hold a `Resumption`, as a negative number: the `reasons` of a `Fit`, and the
+# `finding` of a `ConstrainedResult`.
+
+_LEVELS = 16  # For each factor of 2 in the damping.
+_LEAST_EXPONENT = -128
+
+
+class Resumption(NamedTuple):
+    """What a run that was cut short must remember, or short runs might never get anywhere."""
+
+    damping: Any  # With constraints, the reciprocal of the trust region's radius.
+    descended: Any  # Whether the cost has clearly fallen since the first start.
+
+
+def with_resumption(codes: Any, cut_short: Any, resumption: Resumption) -> Any:
+    exponent = xp.maximum(xp.log2(resumption.damping) - _LEAST_EXPONENT, 0)
+    level = xp.round(_LEVELS * exponent).astype(xp.int32)
+    return xp.where(cut_short, -1 - 2 * level - xp.int32(resumption.descended), codes)
+
+
+def resumption(codes: Any, first_damping: float, dtype: np.dtype) -> Resumption:
+    """`codes` may be None, or those of a run that was not cut short."""
+    if codes is None:
+        return Resumption(first_damping, xp.zeros((), bool))
+    code = -1 - xp.min(codes, initial=0)
+    damping = xp.exp2((code // 2).astype(dtype) / _LEVELS + _LEAST_EXPONENT)
+    return Resumption(xp.where(code < 0, first_damping, damping), (code >= 0) & (code % 2 == 1))

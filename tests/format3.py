@@ -24,6 +24,10 @@ def decay(p):
     return p["height"] * jnp.exp(-p["rate"] * T) + p["floor"] - Y
 
 
+def decay_for_scipy(t, floor, height, rate):
+    return height * np.exp(-rate * t) + floor
+
+
 def likelihood(p):
     return jnp.sum((decay(p) / 0.05) ** 2) / 2
 

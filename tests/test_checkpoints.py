@@ -244,12 +244,8 @@ def test_reports_of_format_3_say_what_they_said(runs_v3):
     assert "floor, rate: +0.904" in runs_v3["uncertainty"].summary()
 
 
-def decay_in_numpy(t, floor, height, rate):
-    return height * np.exp(-rate * t) + floor
-
-
 def test_fits_of_format_3_go_on_to_the_minimum(runs_v3):
-    expected, _ = scipy.optimize.curve_fit(decay_in_numpy, format3.T, format3.Y)
+    expected, _ = scipy.optimize.curve_fit(format3.decay_for_scipy, format3.T, format3.Y)
     for name in ["fit", "fit_fixed", "fit_cut_short"]:
         fit = least_squares(format3.decay, runs_v3[name])
         assert fit.success
@@ -386,13 +382,15 @@ def test_constrained_results_of_format_5_resume_to_the_minimum(runs_v5, name):
 
 @pytest.mark.slow
 def test_fits_of_format_5_go_on_to_the_minimum(runs_v5):
-    expected, _ = scipy.optimize.curve_fit(decay_in_numpy, format3.T, format3.Y)
+    expected, _ = scipy.optimize.curve_fit(format3.decay_for_scipy, format3.T, format3.Y)
     fit = least_squares(format3.decay, runs_v5["fit_cut_short"])
     assert fit.success
     np.testing.assert_allclose(jax.tree.leaves(fit.x), expected, rtol=1e-5)
 
     (floor, rate), covariance = scipy.optimize.curve_fit(
-        lambda t, floor, rate: decay_in_numpy(t, floor, 3.4 - floor, rate), format3.T, format3.Y
+        lambda t, floor, rate: format3.decay_for_scipy(t, floor, 3.4 - floor, rate),
+        format3.T,
+        format3.Y,
     )
     for name in ["fit_constrained", "fit_constrained_cut_short"]:
         fit = least_squares(format3.decay, runs_v5[name], constraints=format5.AT_TIME_0)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from optax_expgd._solver.report import batch, display, tables
+from optax_expgd._solver.solution import errors
 
 
 class End(enum.IntEnum):
@@ -22,6 +23,7 @@ class End(enum.IntEnum):
     NO_DEGREES_OF_FREEDOM = 6
     IMPRECISE = 7
     ROBUST = 8
+    OTHER_PROBLEM = 9
 
 
 _NOTES = {
@@ -31,7 +33,11 @@ _NOTES = {
     End.LOWER_MINIMUM: "the search found a lower minimum; fit again from another start",
     End.NO_MINIMUM: "the fit failed, or the point is no minimum",
     End.NO_DEGREES_OF_FREEDOM: "no degrees of freedom left to estimate the noise",
-    End.IMPRECISE: "rounding hides the threshold: the fit is exact, or needs `jax_enable_x64`",
+    End.IMPRECISE: (
+        "rounding hides the threshold: the fit is exact, or its terms cancel and need "
+        "`jax_enable_x64`"
+    ),
+    End.OTHER_PROBLEM: errors.OTHER_PROBLEM,
     End.ROBUST: "the fit has a robust loss, which is no likelihood; use its `stderr`",
 }
 

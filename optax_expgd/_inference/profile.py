@@ -4,7 +4,6 @@ Each point of a profile is a solve with one variable fixed by equal bounds. The 
 in a loop over the ends whose first turn is the fit itself, with nothing fixed.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,33 +12,32 @@ import jax
 import jax.numpy as jnp
 
 from optax_expgd import _formats
-from optax_expgd._inference import crossing, threshold
+from optax_expgd._inference import crossing, minimum
 from optax_expgd._inference.intervals import End, Intervals
+from optax_expgd._inference.minimum import Minimum, Space
 from optax_expgd._inputs import broadcast, checks, read_bounds, residuals, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import first_that_applies, xp
-from optax_expgd._numerics import blocks, jacobian, trees
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
 from optax_expgd._solver import fit
 from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.fit import Fit
+from optax_expgd._solver.fit import Claim, Fit
 from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import forms
-from optax_expgd._solver.run.driver import Driver, Outcome, Problem, value_at
+from optax_expgd._solver.run.driver import Driver, Problem, value_at
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
 from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.solution import derivatives
 from optax_expgd._solver.verdict import Verdict
 from optax_expgd._verification.findings import Finding
-from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 _MAX_STEPS = 2_000
-_LOWER = 0.05  # A fall of the log-likelihood that shows another minimum, or the point to be none.
-_COARSE = 0.1  # The most rounding of the value, in thresholds.
 _NO_DERIVATIVE = "The ends of an interval have no derivative, so it is NaN."
 
 
+@trees.allowing_underflow
 def profile_intervals(
     fun: Callable[..., Any],
     x: Any,
@@ -87,8 +85,7 @@ def profile_intervals(
             "`x` was found with `constraints`, which `profile_intervals` does not take. Use the "
             "standard errors, or build the constraints into the model."
         )
-    point = fit.point("x", x)
-    success = True if point is x else x.success
+    point, claim = fit.point("x", x), fit.claim(x)
     robust, known = False, False
     if isinstance(x, Fit):
         _, _, robust, known = _formats.details(x)
@@ -98,7 +95,7 @@ def profile_intervals(
     if absolute_sigma is not None:
         known = checks.flag("absolute_sigma", absolute_sigma)
     limits = read_bounds.common((None, None) if bounds is None else bounds, x, "x")
-    x = mesh.vary(x, mesh.varying_axes((limits, success, tail)))
+    x = mesh.vary(x, mesh.varying_axes((limits, claim, tail)))
     traced, x = residuals.trace_either(fun, x, frame, args, has_aux)
     has_residuals = bool(residuals.count(traced))
     broadcast.check(traced.function, x, has_residuals)
@@ -112,33 +109,9 @@ def profile_intervals(
 
     key = traced.rules(2, x) if traced.jacobian is None else ()
     problem = Problem(traced, x, None, limits, None, _MAX_STEPS, known)
-    ends, reasons = forms.run(_profile, traced, problem, tail, success, robust, key=key)
+    ends, reasons = forms.run(_profile, traced, problem, tail, claim, robust, key=key)
     lower, upper = derivatives.without(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
     return Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
-
-
-class _Minimum(NamedTuple):
-    x: jax.Array
-    value: jax.Array
-    variance: jax.Array  # Of the noise: the rise of the value that is 1 in the log-likelihood.
-    threshold: jax.Array
-    moves: jax.Array  # For each variable, the change of all that should take it to its upper end.
-    verdict: jax.Array  # An `End`.
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Space:
-    """All that the search knows of the problem, with its variables as one real vector."""
-
-    box: Box
-    tail: jax.Array
-    absolute_sigma: Any
-    count: Any  # Of the residuals.
-    layout: Layout  # Anonymous.
-    eps: float = dataclasses.field(metadata={"static": True})
-    has_residuals: bool = dataclasses.field(metadata={"static": True})
-    has_jacobian: bool = dataclasses.field(metadata={"static": True})
 
 
 class _Turn(NamedTuple):
@@ -150,78 +123,23 @@ class _Turn(NamedTuple):
     number: jax.Array
     search: crossing.Search
     path: jax.Array  # The change of all variables for each unit of distance.
-    least: _Minimum
+    least: Minimum
     ends: jax.Array  # Those found so far, with their reasons.
     reasons: jax.Array
-
-
-def _gradient(problem: Problem, x: jax.Array) -> jax.Array:
-    return problem.layout.pack(problem.objective.evaluate(problem.point((x,)))[1])[0]
-
-
-def _moves(space: _Space, found: Any) -> jax.Array:
-    """For each variable, the change of all that moves it by one standard error."""
-    if space.has_jacobian:
-        (scale,), inverse = found.error, blocks.gram(found.root)
-        inverse = jnp.where(jnp.eye(len(scale), dtype=bool) & (inverse == 0), 1, inverse)
-    else:
-        (scale,) = found.scale
-        inverse = jacobian.rows(lambda v: found.inverse.times((v,))[0], scale)
-    return inverse * jax.lax.rsqrt(jacobian.diagonal(inverse))[:, None] * scale[None]
-
-
-def _minimum(space: _Space, outcome: Outcome, grad: jax.Array, given: jax.Array) -> _Minimum:
-    """`given` is the value at the user's point."""
-    (x,), found, tail = outcome.x, outcome.opt_state, space.tail
-    value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
-    variance, quantile = jnp.ones_like(value), threshold.chi_squared(tail)
-    degrees_of_freedom, exact = jnp.int32(1), jnp.zeros((), bool)
-    if space.has_residuals:
-        if not space.has_jacobian:
-            degrees_of_freedom = space.count - jnp.sum(free, dtype=jnp.int32)
-        else:  # A variable on a bound has been fitted too.
-            on_bound = jnp.sum(free & space.box.on(x), dtype=jnp.int32)
-            degrees_of_freedom, exact = found.degrees_of_freedom - on_bound, found.exact
-        scatter = 2 * value / degrees_of_freedom.astype(x.dtype)
-        fisher = threshold.fisher(tail, jnp.maximum(degrees_of_freedom, 1))
-        variance, quantile, degrees_of_freedom, exact = trees.where(
-            space.absolute_sigma,
-            (variance, quantile, jnp.int32(1), False),
-            (scatter, fisher, degrees_of_freedom, exact),
-        )
-    rise, moves = variance * quantile / 2, _moves(space, found) * jnp.sqrt(quantile)
-    if not space.has_jacobian:
-        moves *= jnp.sqrt(variance)
-
-    # Away from an active bound, the slope alone reaches the threshold.
-    guess, alone = jacobian.diagonal(moves), space.box.holds(x, grad)
-    usable = (guess > 0) & jnp.all(jnp.isfinite(moves), 1)
-    guess = jnp.where(usable, guess, jnp.abs(x) + (x == 0))
-    guess = jnp.where(alone, jnp.minimum(rise / jnp.abs(grad), guess / space.eps**0.25), guess)
-    own = jnp.where(jnp.eye(len(x), dtype=bool), guess[:, None], 0)
-
-    rounding = space.eps * jnp.abs(value)
-    verdict = first_that_applies(
-        (~outcome.verdict.success | ~space.box.is_valid() | jnp.isnan(tail), End.NO_MINIMUM),
-        (degrees_of_freedom <= 0, End.NO_DEGREES_OF_FREEDOM),
-        (exact | (rounding >= _COARSE * rise), End.IMPRECISE),
-        (~(given - value <= _LOWER * variance + ROUNDING_MARGIN * rounding), End.LOWER_MINIMUM),
-        otherwise=End.FOUND,
-    )
-    moves = jnp.where((usable & ~alone)[:, None], moves, own)
-    return _Minimum(x, value, variance, rise, moves, verdict)
 
 
 class _Line:
     """The line along which a turn moves its variable."""
 
-    def __init__(self, space: _Space, least: _Minimum, number: jax.Array) -> None:
+    def __init__(self, space: Space, least: Minimum, number: jax.Array) -> None:
         self.k = k = jnp.clip(number // 2, 0, len(least.x) - 1)
         self.sign = sign = jnp.where(number % 2 == 0, -1, 1).astype(least.x.dtype)
         self.centre, move = blocks.row(least.x, k), blocks.row(least.moves, k)
         self.bound = blocks.row(jnp.where(sign > 0, space.box.upper, space.box.lower), k)
-        guess, rounding = blocks.row(move, k), space.eps * jnp.abs(least.value) / least.threshold
-        room, self.path = sign * (self.bound - self.centre), sign * move / guess
+        length = blocks.row(space.lengths, jnp.clip(number, 0, len(space.lengths) - 1))
+        guess = jnp.maximum(blocks.row(move, k), length)
+        rounding = least.rounding / least.threshold
+        room, self.path = sign * (self.bound - self.centre), sign * move / blocks.row(move, k)
         self.scales = crossing.Scales(room, jnp.abs(self.centre), guess, rounding, space.eps)
 
     def at(self, distance: jax.Array) -> jax.Array:
@@ -230,18 +148,18 @@ class _Line:
         )
 
 
-def _first_turn(space: _Space, x: jax.Array, success: Any, robust: Any) -> _Turn:
+def _first_turn(space: Space, x: jax.Array, success: Any, robust: Any) -> _Turn:
     one, inside = jnp.ones((), x.dtype), jnp.all(space.box.clip(x) == x)
     verdict = first_that_applies(
         (robust, End.ROBUST), (success & inside, End.FOUND), otherwise=End.NO_MINIMUM
     )
-    least = _Minimum(x, one, one, one, jnp.eye(len(x), dtype=x.dtype), verdict)
-    search = crossing.begin(_Line(space, least, number := jnp.int32(-1)).scales)
     ends = jnp.zeros(2 * len(x), x.dtype)
+    least = Minimum(x, one, one, one, jnp.eye(len(x), dtype=x.dtype), one, verdict)
+    search = crossing.begin(_Line(space, least, number := jnp.int32(-1)).scales)
     return mesh.like(_Turn(number, search, x, least, ends, ends.astype(jnp.int32)), x)
 
 
-def _next_turn(space: _Space, turn: _Turn) -> _Turn:
+def _next_turn(space: Space, turn: _Turn) -> _Turn:
     """Notes the end that was found, and sets out for the next."""
     line, end = _Line(space, turn.least, turn.number), turn.search.end
     here = jnp.arange(len(turn.ends), dtype=jnp.int32) == turn.number
@@ -252,7 +170,7 @@ def _next_turn(space: _Space, turn: _Turn) -> _Turn:
     return mesh.like(turn, turn.least.x)
 
 
-def _starts(space: _Space, turn: _Turn) -> tuple[jax.Array, jax.Array]:
+def _starts(space: Space, turn: _Turn) -> tuple[jax.Array, jax.Array]:
     """Two starts for the next solve, and the variable that it fixes.
 
     The line through the last point inside leads on, unless staying there is better.
@@ -260,20 +178,21 @@ def _starts(space: _Space, turn: _Turn) -> tuple[jax.Array, jax.Array]:
     line, search = _Line(space, turn.least, turn.number), turn.search
     fixed = (jnp.arange(len(turn.path), dtype=jnp.int32) == line.k) & (turn.number >= 0)
     distances = jnp.stack([jnp.where(turn.number < 0, 0, search.trial), search.inner])
-    starts = jnp.where(fixed, line.at(search.trial), turn.least.x + distances[:, None] * turn.path)
+    starts = turn.least.x + distances[:, None] * turn.path
+    # A solver takes the size of a variable from its start, unless that is exactly 0.
+    starts = jnp.where(jnp.abs(starts) < space.negligible, 0, starts)
+    starts = jnp.where(fixed, line.at(search.trial), starts)
     return jnp.stack([space.layout.round((space.box.clip(s),))[0] for s in starts]), fixed
 
 
-def _observed(
-    space: _Space, turn: _Turn, x: jax.Array, value: jax.Array, verdict: Verdict
-) -> _Turn:
+def _observed(space: Space, turn: _Turn, x: jax.Array, value: jax.Array, verdict: Verdict) -> _Turn:
     line, least = _Line(space, turn.least, turn.number), turn.least
     # A variable that diverges, or has lost its effect, leaves the value at its limit.
     level = (verdict.finding == Finding.DIVERGED) | (verdict.finding == Finding.NO_EFFECT)
     solved = verdict.success | (verdict.status == Status.STALLED) & level
     change = value.astype(x.dtype) - least.value
     distance, rise = line.sign * (blocks.row(x, line.k) - line.centre), change / least.threshold
-    lower = change < -_LOWER * least.variance - ROUNDING_MARGIN * space.eps * jnp.abs(least.value)
+    lower = minimum.is_lower(least, -change)
     return turn._replace(
         search=crossing.observe(turn.search, line.scales, distance, rise, solved),
         path=jnp.where((rise < 1) & (distance > 0), (x - least.x) / distance, turn.path),
@@ -281,7 +200,7 @@ def _observed(
     )
 
 
-def _trial(form: forms.Form, problem: Problem, space: _Space, turn: _Turn) -> _Turn:
+def _trial(form: forms.Form, problem: Problem, space: Space, turn: _Turn) -> _Turn:
     starts, fixed = form.call(_starts, space, turn)
     values = form.map(form.bind(value_at, problem), starts)
     first = xp.where((values[1] < values[0]) | ~xp.isfinite(values[0]), starts[1], starts[0])
@@ -292,20 +211,16 @@ def _trial(form: forms.Form, problem: Problem, space: _Space, turn: _Turn) -> _T
     outcome = form.solve(driver, problem._replace(x0=(first,), box=limits))
     turn = form.call(_observed, space, turn, *outcome.x, outcome.value, outcome.verdict)
 
-    def minimum() -> _Minimum:
-        grad = form.bind(_gradient, problem)(*outcome.x)
-        return mesh.like(form.call(_minimum, space, outcome, grad, values[0]), first)
+    def found() -> Minimum:
+        return mesh.like(minimum.found(form, problem, space, outcome), first)
 
-    least = form.cond(turn.number < 0, minimum, lambda: mesh.like(turn.least, first))
+    least = form.cond(turn.number < 0, found, lambda: mesh.like(turn.least, first))
     return mesh.like(turn._replace(least=least), first)
 
 
-def _profile(form: forms.Form, problem: Problem, tail: Any, success: Any, robust: Any) -> Any:
-    traced, layout = problem.objective, Layout.of(problem.x0).flat()
-    problem, count = problem.in_blocks(layout), residuals.count(traced)
-    known = xp.asarray(tail, layout.dtype), problem.absolute_sigma, xp.int32(count)
-    static = layout.precision(traced.dtype).coarse, bool(count), traced.jacobian is not None
-    space = _Space(problem.sides, *known, layout.anonymous(), *static)  # type: ignore[arg-type]
+def _profile(form: forms.Form, problem: Problem, tail: Any, claim: Claim, robust: Any) -> Any:
+    problem = problem.in_blocks(layout := Layout.of(problem.x0).flat())
+    space = minimum.space_of(form, problem, tail, claim)
 
     def is_searching(turn: _Turn) -> Any:
         search = turn.search
@@ -322,7 +237,7 @@ def _profile(form: forms.Form, problem: Problem, tail: Any, success: Any, robust
         )
         return form.call(_next_turn, space, numbered(found))
 
-    turn = form.call(_first_turn, space, *problem.x0, success, robust)
+    turn = form.call(_first_turn, space, *problem.x0, claim.success, robust)
     turn = form.while_loop(lambda turn: turn.number < 2 * layout.size, find_end, turn)
     reasons = xp.where(turn.least.verdict == End.FOUND, turn.reasons, turn.least.verdict)
     lower, upper = xp.where(reasons >= End.FAILED, xp.nan, turn.ends).reshape(-1, 2).T

@@ -12,13 +12,14 @@ from optax_expgd._jax import precision
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver.fit import Fit, Uncertainty
-from optax_expgd._solver.solution import derivatives, errors, linear_model
+from optax_expgd._solver.solution import correlations, derivatives, errors, linear_model
 from optax_expgd._solver.solution.errors import Reason
 
 _MARGIN = 4  # A variance below this many roundings of its terms is not right to 30%.
 _CONSTANT = 8  # With constraints, an error below this many roundings of its terms is 0.
 
 
+@trees.allowing_underflow
 def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, Any]:
     """The value of a function of the fitted variables, and its standard error.
 
@@ -66,7 +67,7 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
     if not checks.is_traced(lost) and lost:
         checks.warn(
             "Some errors are NaN, since the covariance of `fit` has too few digits for them. Turn "
-            "on `jax_enable_x64`, or fit data with an origin nearby and in units near 1.",
+            "on `jax_enable_x64`, or fit data with an origin nearby.",
             RuntimeWarning,
         )
     found = iter(derivatives.without(errors.NO_DERIVATIVE, found, (traced, x)))
@@ -119,9 +120,10 @@ def _errors(*inputs: Any) -> tuple[list[jax.Array], jax.Array]:
 
     # Errors may be in range where their products are not, so this works with correlations.
     info, identity = jnp.finfo(at.dtype), jnp.eye(len(at), dtype=bool)
-    pairs, products = random[:, None] & random[None] & ~identity, scale[:, None] * scale[None]
-    missing = pairs & ~((products > info.tiny / info.eps**0.5) & (products < info.max))
-    correlation = jnp.where(pairs & ~missing, covariance / products, identity).astype(at.dtype)
+    pairs = random[:, None] & random[None] & ~identity
+    correlation = correlations.read(covariance, stderr)
+    missing = pairs & jnp.isnan(correlation)
+    correlation = jnp.where(pairs & ~missing, correlation, identity).astype(at.dtype)
     variance = jnp.sum(terms * blocks.times(correlation, terms), 0)
     doubt = jnp.sum(jnp.abs(terms) * blocks.times(missing.astype(at.dtype), jnp.abs(terms)), 0)
     lost = (bound > 0) & (variance < _MARGIN * (info.eps + doubt)) & ~undefined

@@ -7,14 +7,14 @@ import jax
 
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
-from optax_expgd._jax.arrays import xp
-from optax_expgd._numerics import blocks
+from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver import fit
 from optax_expgd._solver.constrained import read as read_constraints
 from optax_expgd._solver.constrained import solve as constrained
 from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.fit import Uncertainty
+from optax_expgd._solver.fit import Claim, Uncertainty
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem, value_at
 from optax_expgd._solver.solution import derivatives, errors, examine_function, quadratic_model
@@ -24,6 +24,7 @@ from optax_expgd._verification.findings import Finding
 _MOST_VARIABLES = 32_766  # For more, the workspace of LAPACK's `syevd` overflows its 32-bit size.
 
 
+@trees.allowing_underflow
 def uncertainty(
     fun: Callable[..., Any],
     x: Any,
@@ -60,8 +61,7 @@ def uncertainty(
         >>> print(f"{result.x:.2f} ± {uncertainty(poisson, result).stderr:.2f}")
         9.00 ± 1.50
     """
-    point = fit.point("x", x)
-    success = True if point is x else x.success
+    point, claim = fit.point("x", x), fit.claim(x)
     if not (given := read_constraints.read(constraints, point)) and is_constrained(x):
         raise ValueError("`x` was found with `constraints`. Pass them to `uncertainty` too.")
     x, frame = start.split("x", point)
@@ -71,11 +71,11 @@ def uncertainty(
             f"but `x` has {size:,}."
         )
     limits = read_bounds.common(bounds, x, "x")
-    axes = mesh.varying_axes((limits, success)) | read_constraints.varying_axes(given, x, frame)
+    axes = mesh.varying_axes((limits, claim)) | read_constraints.varying_axes(given, x, frame)
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
     problem = Problem(traced, x, None, limits, None, None)
     if given:
-        found = constrained.uncertainty(problem, read_constraints.trace(given, x, frame), success)
+        found = constrained.uncertainty(problem, read_constraints.trace(given, x, frame), claim)
         return found._replace(stderr=frame.fill(found.stderr), x=frame.fill(x))
     if error := traced.without_hessian(x):
         checks.warn(
@@ -85,9 +85,9 @@ def uncertainty(
     run, key = cache.partial(_errors, unknown=error is not None), traced.rules(2, x)
     # With many variables the products go in batches, and the arithmetic is worth compiling.
     stderr, covariance, reasons = (
-        forms.run(run, traced, problem, success, key=key)
+        forms.run(run, traced, problem, claim, key=key)
         if size <= blocks.FLAT
-        else forms.compiled(run, problem, success, key=key)
+        else forms.compiled(run, problem, claim, key=key)
     )
     stderr, covariance = derivatives.without(
         errors.NO_DERIVATIVE, (stderr, covariance), (traced, x, limits)
@@ -96,9 +96,9 @@ def uncertainty(
 
 
 @jax.named_scope("standard_errors")
-def _errors(form: forms.Form, problem: Problem, success: jax.Array, unknown: bool) -> Any:
+def _errors(form: forms.Form, problem: Problem, claim: Claim, unknown: bool) -> Any:
     problem = problem.in_blocks(layout := Layout.of(problem.x0).flat())
-    (x,), sides, success = problem.x0, problem.sides, form.get(success)
+    (x,), sides, (success, recorded) = problem.x0, problem.sides, form.get(claim)
     if unknown:
         stderr, _, reasons = errors.without_curvature(layout.unpack((x,)))
         return stderr, xp.outer(x, x) * xp.nan, xp.full_like(x, reasons, xp.int32)
@@ -108,5 +108,11 @@ def _errors(form: forms.Form, problem: Problem, success: jax.Array, unknown: boo
     minimum = (found.finding == Finding.MINIMUM) & xp.isfinite(value)
     if sides is not None:
         minimum &= xp.all(sides.clip(x) == x) & sides.is_valid()
-    overall = xp.where(success, xp.where(minimum, Reason.NONE, Reason.NO_MINIMUM), Reason.FAILED)
+    grad_norm = blocks.length((model.grad[0] / model.size[0],))
+    overall = first_that_applies(
+        (xp.logical_not(success), Reason.FAILED),
+        (minimum, Reason.NONE),
+        (errors.is_other_problem(grad_norm, recorded), Reason.OTHER_PROBLEM),
+        otherwise=Reason.NO_MINIMUM,
+    )
     return errors.report(found, problem, x, overall)

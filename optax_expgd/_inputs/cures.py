@@ -8,6 +8,10 @@ MASKED = (
     "JAX has no masked arrays. Pass `array.filled(0)` and the mask apart, and set the masked "
     "residuals to 0 with `jnp.where`."
 )
+UNROLLED = (
+    "`fun` has too many operations on single numbers for its second derivative to be compiled. "
+    "Write its loops over the data as operations on arrays, or with `jax.lax.scan`."
+)
 _TABLES = {"pandas", "polars", "xarray"}
 _COLUMNS = (
     "`fun` must compute with `jax.numpy`, on arrays. Pass each column of a table in `args`, or "

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import broadcast, cache, checks, data, rules
+from optax_expgd._inputs import broadcast, cache, checks, cures, data, rules
 from optax_expgd._inputs.program import Closure, Program
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
@@ -67,6 +67,8 @@ class Objective:
 
     def second_derivative(self, x: chex.ArrayTree, moving: Any = ()) -> Closure | Exception:
         """A trace of the gradient's derivative in `x` and the given leaves, or why it has none."""
+        if self.gradient.program.is_unrolled:
+            return ValueError(cures.UNROLLED)
         try:
             return Closure.trace(rules.pulled_back(_slope, moving), self, x)
         except NO_DERIVATIVE as error:

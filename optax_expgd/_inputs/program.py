@@ -43,6 +43,10 @@ class Program:
     def is_small(self) -> bool:
         return xla.is_small(self.jaxpr)
 
+    @functools.cached_property
+    def is_unrolled(self) -> bool:
+        return xla.is_unrolled(self.jaxpr)
+
     @property
     def outputs(self) -> Any:
         """The types of what it returns."""

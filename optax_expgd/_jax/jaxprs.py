@@ -92,13 +92,13 @@ def is_ref(value: Any) -> bool:
     return isinstance(jax.typeof(value), jax.ref.AbstractRef)
 
 
-def _is_call(eqn: Any) -> bool:
+def is_call(eqn: Any) -> bool:
     return eqn.primitive.name in ("jit", "pjit")
 
 
 def called(eqn: Any) -> Any:
     """The jaxpr that an equation calls on its own operands, if that is all it does."""
-    return unclosed(eqn.params.get("jaxpr" if _is_call(eqn) else "call_jaxpr"))
+    return unclosed(eqn.params.get("jaxpr" if is_call(eqn) else "call_jaxpr"))
 
 
 def used_inputs(jaxpr: Any) -> list[bool]:
@@ -106,13 +106,21 @@ def used_inputs(jaxpr: Any) -> list[bool]:
 
 
 def _hides_constants(eqn: Any) -> bool:
-    if not _is_call(eqn):
+    if not is_call(eqn):
         return False
     called = eqn.params["jaxpr"]
     return bool(called.consts) or any(map(_hides_constants, unclosed(called).eqns))
 
 
-def _evaluate(closed: Any, args: Any, special: Callable[[Any], Any]) -> list[Any]:
+def _alone(eqn: Any, source: Any, operands: Any) -> list[Any]:
+    """Evaluates one equation of the jaxpr `source`."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    inputs = {var: operand for var, operand in pairs if not isinstance(var, core.Literal)}
+    alone = core.Jaxpr([], list(inputs), eqn.outvars, [eqn], debug_info=unnamed(source))
+    return jax.core.eval_jaxpr(alone, [], *inputs.values())
+
+
+def evaluate(closed: Any, args: Any, special: Callable[[Any], Any]) -> list[Any]:
     """Like `eval_jaxpr`, but `special(eqn)` may give a function to call in an equation's place."""
     jaxpr = unclosed(closed)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
@@ -121,14 +129,16 @@ def _evaluate(closed: Any, args: Any, special: Callable[[Any], Any]) -> list[Any
         return var.val if isinstance(var, core.Literal) else known[var]
 
     for eqn in jaxpr.eqns:
-        if fun := special(eqn):
-            results = fun(*map(read, eqn.invars))
-        else:
-            inputs = [*{var: 0 for var in eqn.invars if not isinstance(var, core.Literal)}]
-            alone = core.Jaxpr([], inputs, eqn.outvars, [eqn], debug_info=unnamed(jaxpr))
-            results = jax.core.eval_jaxpr(alone, [], *map(read, inputs))
+        operands = list(map(read, eqn.invars))
+        results = fun(*operands) if (fun := special(eqn)) else _alone(eqn, jaxpr, operands)
         known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def with_body(eqn: Any, body: Callable[..., Any], *operands: Any) -> list[Any]:
+    """Evaluates an equation such as a `scan`, with a function of the same types for its jaxpr."""
+    closed = jax.make_jaxpr(body)(*eqn.params["jaxpr"].in_avals)
+    return _alone(eqn.replace(params=eqn.params | {"jaxpr": closed}), unclosed(closed), operands)
 
 
 def expose_constants(closed: Any) -> Any:
@@ -137,11 +147,9 @@ def expose_constants(closed: Any) -> Any:
         return closed
 
     def inline(eqn: Any) -> Any:
-        return _hides_constants(eqn) and (
-            lambda *args: _evaluate(eqn.params["jaxpr"], args, inline)
-        )
+        return _hides_constants(eqn) and (lambda *args: evaluate(eqn.params["jaxpr"], args, inline))
 
-    return jax.make_jaxpr(lambda *args: _evaluate(closed, args, inline))(*closed.in_avals)
+    return jax.make_jaxpr(lambda *args: evaluate(closed, args, inline))(*closed.in_avals)
 
 
 def expose_literals(jaxpr: Any, position: int) -> tuple[Any, list[Any]]:
@@ -166,11 +174,11 @@ def with_division(divide: Callable[[Any, Any], Any], fun: Callable[[Any], Any], 
         return eqn.primitive.name == "div" and not isinstance(eqn.invars[1], core.Literal)
 
     def special(eqn: Any) -> Any:
-        if _is_call(eqn) and any(map(divides, equations(eqn.params["jaxpr"]))):
-            return lambda *args: _evaluate(eqn.params["jaxpr"], args, special)
+        if is_call(eqn) and any(map(divides, equations(eqn.params["jaxpr"]))):
+            return lambda *args: evaluate(eqn.params["jaxpr"], args, special)
         return divides(eqn) and (lambda *args: [divide(*args)])
 
-    return lambda x: _evaluate(closed, [x], special)[0]
+    return lambda x: evaluate(closed, [x], special)[0]
 
 
 def read_references(closed: Any) -> Any:

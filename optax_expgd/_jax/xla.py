@@ -94,6 +94,10 @@ _PLAIN = frozenset(
 NEEDS_HINTS = jax.__version_info__ < (0, 11)  # Newer releases make single kernels themselves.
 SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or to a library.
 
+# The memory for compiling a Hessian grows faster than the number of operations on a few entries.
+# With 5,000 in the gradient it took under 1 GB, and with 38,000 over 20 GB.
+_FEW, _MOST_OPERATIONS = 16, 15_000
+
 # For code that runs in microseconds, optimizing it takes far longer than it could save.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if NEEDS_HINTS:
@@ -117,6 +121,14 @@ def is_small(jaxpr: Any) -> bool:
         and all(at_most(getattr(var.aval, "size", 0), SMALL) for var in [*eqn.invars, *eqn.outvars])
         for eqn in jaxprs.equations(jaxpr)
     )
+
+
+def is_unrolled(jaxpr: Any) -> bool:
+    """Whether a gradient has so many operations on single numbers that XLA cannot cope with its
+    derivative. A loop in Python over the data makes such a program.
+    """
+    results = (eqn.outvars[0].aval for eqn in jaxprs.equations(jaxpr) if eqn.outvars)
+    return sum(at_most(getattr(aval, "size", 0), _FEW) for aval in results) > _MOST_OPERATIONS
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from optax_expgd import _formats
+from optax_expgd._multistart import causes
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.report import batch, display, names, tables
 
@@ -37,6 +38,7 @@ class Minima(NamedTuple):
         lowest_failure: The lowest value at which one of those ended, or inf.
         settled: Whether the search stopped by itself, and not at `max_starts`.
         accuracy: How far each of `values` may be off. Two that differ by less are the same.
+            A place that is left over may hold a code for `summary`.
     """
 
     best: Any
@@ -58,11 +60,13 @@ class Minima(NamedTuple):
             return _digest(self)
         if not self.best.success:
             return [
-                f"None of the {self.starts:,} runs succeeded. This is the lowest of them:",
+                f"None of the {self.starts:,} runs succeeded. {_cause(self)}".strip(),
+                "This is the lowest of them:",
                 *self.best._report(),
             ]
         warnings = "\n".join(f"Warning: {warning}" for warning in _warnings(self))
-        return [_course(self), warnings, _table(self), "The best run:", *self.best._report()]
+        course = f"{_course(self)} {_cause(self)}".strip()
+        return [course, warnings, _table(self), "The best run:", *self.best._report()]
 
 
 def _course(minima: Minima) -> str:
@@ -73,6 +77,14 @@ def _course(minima: Minima) -> str:
         f"The search was cut off by `max_starts` at {minima.starts:,}{failed}. More starts, or "
         "narrower ranges, may find a lower minimum."
     )
+
+
+def _cause(minima: Minima) -> str:
+    """Of a batch, it is the one that is the commonest in the most searches."""
+    known = (codes := _formats.cause(minima))[codes >= 0]
+    if not known.size:
+        return ""
+    return f"The most common failure: {causes.describe(int(np.bincount(known).argmax()))}"
 
 
 def _above(minima: Minima) -> np.ndarray:
@@ -159,5 +171,6 @@ def _digest(minima: Minima) -> display.Report:
     return [
         f"{success.size:,} searches: {tables.counts(courses.ravel().tolist()) or 'none'}.",
         "\n".join(f"Warning: in {n.sum():,} of them, {c}." for c, n in cases.items() if n.any()),
+        _cause(minima),
         batch.spread(minima.best.x, success, **others),
     ]

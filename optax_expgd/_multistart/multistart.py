@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_expgd import _formats
 from optax_expgd._inputs import cache, checks, start
 from optax_expgd._jax import mesh
 from optax_expgd._multistart import derivative, proposals, search, solver
@@ -21,6 +22,7 @@ from optax_expgd._solver.solution import derivatives
 _NO_DERIVATIVE = "Of the `Minima`, only `best` has a derivative. That of the other fields is NaN."
 
 
+@trees.allowing_underflow
 def multistart(
     solve: Callable[[Any], Any],
     x0: Any,
@@ -88,7 +90,7 @@ def multistart(
         failures=state.failures,
         lowest_failure=lowest_failure,
         settled=state.settled,
-        accuracy=listed.ends.accuracy,
+        accuracy=cache.call(_formats.with_cause, listed.ends.accuracy, listed.counts, state.causes),
     )
 
 

@@ -1,5 +1,6 @@
 """Rounds of starts, until the best minimum has stood for long enough."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_expgd._inputs import cache
 from optax_expgd._jax import mesh
-from optax_expgd._multistart import archive, proposals
+from optax_expgd._multistart import archive, causes, proposals
 from optax_expgd._multistart.archive import Archive
 from optax_expgd._multistart.proposals import ROUND
 from optax_expgd._multistart.solver import Run, Solver
@@ -38,6 +39,7 @@ class State(NamedTuple):
     failures: jax.Array
     lowest_failure: jax.Array
     settled: jax.Array
+    causes: jax.Array  # How many failures have had each.
 
 
 def _listed(solver: Solver, runs: Run, starts: jax.Array, before: jax.Array) -> Archive:
@@ -55,7 +57,8 @@ def _begin(search: Search) -> State:
     )
     empty = _listed(solver, runs, starts, zero)
     never = jnp.full_like(run.value, jnp.inf)
-    state = State(empty, run, start, zero, zero, never, jnp.array(False))
+    none = jnp.zeros(causes.COUNT, jnp.int32)
+    state = State(empty, run, start, zero, zero, never, jnp.array(False), none)
     return mesh.like(state, search)
 
 
@@ -97,7 +100,7 @@ def _round(search: Search, state: State) -> State:
     runs = jax.vmap(solver)(starts)
     counted = jnp.arange(ROUND) < search.max_starts - state.starts
     succeeded = counted & runs.success & jnp.isfinite(runs.value)
-    runs = Run(runs.arrays, runs.x, runs.value, runs.grad_norm, succeeded)
+    runs = dataclasses.replace(runs, success=succeeded)
     minima = archive.merge(state.minima, _listed(solver, runs, starts, state.starts))
 
     index = _lowest(runs, counted)
@@ -117,6 +120,7 @@ def _round(search: Search, state: State) -> State:
         failures,
         jnp.minimum(state.lowest_failure, lowest_failure),
         is_settled(minima, total, failures),
+        state.causes.at[runs.cause].add(failed.astype(jnp.int32)),
     )
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from optax_expgd._inputs import start
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import mesh
+from optax_expgd._multistart import causes
 from optax_expgd._multistart.ranges import Ranges
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
@@ -32,6 +33,7 @@ class Run:
     value: jax.Array
     grad_norm: jax.Array
     success: jax.Array
+    cause: jax.Array  # Of a failure.
 
 
 @jax.tree_util.register_dataclass
@@ -93,9 +95,10 @@ def trace(
         # A weak type would change in the first round, which would then be compiled again.
         arrays = [jnp.asarray(a, a.dtype) if trees.is_numeric(a) else a for a in arrays]
         value = jnp.asarray(value, trees.scalar_dtype(value))
+        cause = causes.of(found, value)
         if is_constrained(found):  # An infeasible point may be lower than any minimum.
             value = jnp.where(found.worst == NONE, value, jnp.inf)
-        return Run(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success)
+        return Run(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success, cause)
 
     closure = Closure.trace(run, x)
     axes = mesh.varying_axes((closure.data, ranges))

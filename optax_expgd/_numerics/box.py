@@ -63,6 +63,15 @@ class Box(NamedTuple):
         upper = jax.tree.map(lambda x, end: xp.maximum(x, _inward(end, -1)), x, self.upper)
         return Box(lower, upper)
 
+    def inward(self, x: Any) -> Any:
+        """For each entry of real `x` that is on a bound, the step to the interior; else 0."""
+
+        def step(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            end = xp.where(x == lower, _inward(x, 1), xp.where(x == upper, _inward(x, -1), x))
+            return end - x
+
+        return jax.tree.map(step, x, *self)
+
     def on(self, x: Any) -> Any:
         """For each entry of real `x`, whether it is on a bound, or on one of the interior."""
         return jax.tree.map(lambda x, *ends: operator.or_(*_touches(x, *ends)), x, *self)

@@ -26,6 +26,20 @@ def mixing_dtypes(fun: _Function) -> _Function:
     return cast(_Function, wrapped)
 
 
+def allowing_underflow(fun: _Function) -> _Function:
+    """Lets NumPy round small numbers to 0, as JAX does, whatever `np.errstate` says.
+
+    As a decorator, `np.errstate` would add a frame of NumPy's, at which our warnings would point.
+    """
+
+    @functools.wraps(fun)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with np.errstate(under="ignore"):
+            return fun(*args, **kwargs)
+
+    return cast(_Function, wrapped)
+
+
 def is_numeric(leaf: Any) -> bool:
     """Whether a leaf is a number or an array of numbers. A PRNG key is neither."""
     if isinstance(leaf, np.ndarray | np.generic):

@@ -12,6 +12,7 @@ from optax_expgd import _formats
 from optax_expgd._inputs import checks
 from optax_expgd._numerics import trees
 from optax_expgd._solver import message, result
+from optax_expgd._solver.message import Status
 from optax_expgd._solver.report import batch, display, names, tables
 from optax_expgd._solver.solution.errors import Reason
 
@@ -60,7 +61,7 @@ class Fit(NamedTuple):
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         reasons = np.asarray(self.reasons)
         marks = [reasons == Reason.OFF_CENTRE], [reasons != Reason.NO_EFFECT]
-        ending = self.status, _formats.details(self).finding, self.x, self.cost, self.grad_norm
+        ending = self.status, self._finding(), self.x, self.cost, self.grad_norm
         return message.describe(message.Ending(*ending, *marks, self.residuals), _notes(self))
 
     @property
@@ -89,6 +90,9 @@ class Fit(NamedTuple):
         """The Bayesian criterion n·ln(χ²/n) + k·ln(n); see `aic`."""
         return _criterion(self, lambda xp, points: xp.log(points))
 
+    def _finding(self) -> Any:
+        return _formats.details(self).finding
+
     def _parameters(self) -> tuple[Any, Any]:
         """How many count for `dof`, and for the criteria."""
         return _variables(self, but=_NOT_FITTED), _variables(self, but=[Reason.FIXED])
@@ -104,10 +108,11 @@ class Fit(NamedTuple):
                 batch.lowest(self, self.cost, "cost", self.stderr),
                 batch.spread(self.x, np.asarray(self.success), error=self.stderr),
             ]
+        reasons = np.where(self.status == Status.MAX_STEPS, Reason.FAILED, self.reasons)
         return [
             f"{self.message}\nCost {float(self.cost):.6g} after {self.nit} steps.\n"
             f"{_goodness(self)}",
-            *tables.with_errors(self.x, self.stderr, self.covariance, self.reasons),
+            *tables.with_errors(self.x, self.stderr, self.covariance, reasons),
         ]
 
 
@@ -126,13 +131,22 @@ def _variables(fit: Fit, but: Sequence[Reason]) -> Any:
     return names.count(fit.x, np.ndim(fit.nit)) - _marked(fit, but)
 
 
+def _log_of_squares(xp: Any, fit: Fit) -> Any:
+    """log χ², from the residuals. The cost underflows where they do not."""
+    leaves = map(xp.asarray, jax.tree.leaves(fit.residuals))
+    rows = [xp.abs(a).reshape(*np.shape(fit.nit), -1).astype(float) for a in leaves]
+    sizes = xp.concatenate(rows, -1)
+    unit = xp.maximum(sizes.max(-1), xp.finfo(sizes.dtype).tiny)
+    return 2 * xp.log(unit) + xp.log(xp.sum((sizes / unit[..., None]) ** 2, -1))
+
+
 @trees.mixing_dtypes
 def _criterion(fit: Fit, penalty: Callable[[Any, Any], Any]) -> Any:
     """Twice the negative log-likelihood, but for a constant, and a `penalty` for each variable."""
     xp: Any = jnp if checks.is_traced(fit) else np
-    points, cost = _points(fit), xp.asarray(fit.cost).astype(float)
+    points = _points(fit)
     with np.errstate(all="ignore"):
-        value = points * xp.log(2 * cost / points)
+        value = points * (_log_of_squares(xp, fit) - xp.log(points))
         value += penalty(xp, points) * fit._parameters()[1]
     return xp.where(xp.asarray(fit.success) & ~_formats.details(fit).robust, value, np.nan)[()]
 
@@ -195,9 +209,23 @@ class Uncertainty(NamedTuple):
         if np.ndim(self.reasons) == 1:
             return tables.with_errors(self.x, self.stderr, self.covariance, self.reasons)
         failures = [Reason.FAILED, Reason.NO_MINIMUM, Reason.NO_CURVATURE, Reason.IMPRECISE]
-        good = ~np.isin(self.reasons, [*failures, Reason.OFF_CENTRE]).any(-1)
+        good = ~np.isin(self.reasons, [*failures, Reason.OFF_CENTRE, Reason.OTHER_PROBLEM]).any(-1)
         counts = tables.counts(np.where(good.ravel(), "with errors", "without").tolist())
         return [f"{good.size:,} points: {counts}.", batch.spread(self.x, good, error=self.stderr)]
+
+
+class Claim(NamedTuple):
+    """What a solver has said of a point."""
+
+    success: Any
+    grad_norm: Any
+
+
+def claim(x: Any) -> Claim:
+    """A bare point is taken on trust, and its gradient norm is NaN."""
+    if isinstance(x, Fit | result.Result):
+        return Claim(x.success, x.grad_norm)
+    return Claim(True, np.nan)
 
 
 def point(name: str, x: Any) -> Any:

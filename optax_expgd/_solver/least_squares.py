@@ -11,21 +11,24 @@ from optax_expgd import _formats
 from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, residuals, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._solver import fit, message
 from optax_expgd._solver.constrained import read as read_constraints
 from optax_expgd._solver.constrained import solve as constrained
+from optax_expgd._solver.constrained.results import is_constrained
 from optax_expgd._solver.fit import Fit
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
 from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
 from optax_expgd._solver.run.progress import check_progress
-from optax_expgd._solver.solution import derivatives, errors
+from optax_expgd._solver.solution import derivatives, errors, points
 from optax_expgd._solver.solution.errors import Reason
 from optax_expgd._verification.findings import Finding
 
 
+@trees.allowing_underflow
 def least_squares(
     fun: Callable[..., Any],
     x0: Any,
@@ -53,8 +56,8 @@ def least_squares(
 
     Args:
         fun: A function `fun(x, *args)` that returns the residuals: an array or any pytree, real or
-            complex. Divide each by its standard deviation, if you know that. A residual that is 0
-            and depends on no variable counts as missing.
+            complex. Divide each by its standard deviation, if you know that. To leave a point
+            out, set its residual to 0 with `jnp.where`, or give it a weight of 0.
         x0: The start, as in `minimize`. Or an earlier `Fit` or `Result`, to go on from its `x`.
         args: Further arguments of `fun`, as in `minimize`.
         bounds: As in `minimize`. Equal bounds fix a variable.
@@ -94,7 +97,9 @@ def least_squares(
     absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
     label = "least_squares" if check_progress(progress) else None
 
-    problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma)
+    same_method = isinstance(x0, Fit) and is_constrained(x0) == bool(given)
+    codes = x0.reasons if same_method else None
+    problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma, resumption=codes)
     if given:
         rows = read_constraints.trace(given, x, frame)
         found: Fit = constrained.least_squares(problem, rows, loss, label)
@@ -139,23 +144,25 @@ def _solve(
     form: forms.Form, problem: Problem, loss: str, label: str | None
 ) -> tuple[Fit, derivatives.Trust]:
     """All of the fit but what `fun` returns."""
-    layout, dtype = Layout.of(problem.x0), problem.objective.dtype
+    layout, dtype, robust = Layout.of(problem.x0), problem.objective.dtype, loss != "linear"
     if problem.objective.jacobian is None:
         driver = ExpBFGSDriver.of(layout, dtype)
-        outcome = form.solve(driver, problem.in_blocks(layout), label)
+        outcome = form.solve(driver, problem := problem.in_blocks(layout), label)
         outcome = form.get(outcome._replace(opt_state=None))
-        x, missing = layout.unpack(outcome.x), 0
+        x, present = layout.unpack(outcome.x), points.count(form, problem, outcome.x, robust)
+        present = xp.where(xp.isfinite(outcome.value), present, 0)
         stderr, covariance, reasons = errors.without_curvature(x)
     else:
         problem = problem.in_blocks(layout := layout.flat())
         outcome = form.solve(OrdinaryFit(layout.anonymous(), dtype, loss), problem, label)
-        x, found, verdict = layout.unpack(outcome.x), outcome.opt_state, outcome.verdict
-        missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
+        found = points.recounted(form, problem, outcome.x, outcome.opt_state, robust)
+        x, present, verdict = layout.unpack(outcome.x), found.points, outcome.verdict
         overall = errors.of_fit(found, verdict, problem.absolute_sigma, loss)
         with jax.named_scope("standard_errors"):
             stderr, covariance, reasons = errors.report(found, problem, outcome.x[0], overall)
-    verdict = outcome.verdict
-    details = _formats.Details(verdict.finding, missing, loss != "linear", problem.absolute_sigma)
+        reasons = outcome.with_resumption(reasons)
+    verdict, missing = outcome.verdict, points.missing_among(problem, present)
+    details = _formats.Details(verdict.finding, missing, robust, problem.absolute_sigma)
     solved = Fit(
         x=x,
         cost=outcome.value,

@@ -138,14 +138,17 @@ def _bad_start(end: Ending) -> str:
         where = names.marked(end.residuals, gaps, root="residuals")
         return (
             f"`fun` is NaN or infinite at the start{f', in {where}' * bool(where)}. Look for such "
-            "values in the data, and leave those points out. Otherwise the start is outside the "
-            "domain of `fun` or makes it overflow, or traced `bounds` are crossed."
+            "values in the data, and leave those points out. An empty bin gives NaN as 0·log 0: "
+            "write n·log(n/m) as `xlogy(n, n) - xlogy(n, m)`, from `jax.scipy.special`. Otherwise "
+            "the start is outside the domain of `fun` or makes it overflow, or traced `bounds` are "
+            "crossed."
         )
     if not np.isfinite(end.grad_norm):
         return (
             "`fun` is finite at the start, but its gradient is not. `where` and `nansum` hide a "
             "NaN in the data from the value alone, so replace it before it meets a variable. "
-            "Otherwise a root or a norm is at 0, or the gradient overflows: start elsewhere."
+            "Otherwise a root, a norm or the logarithm in `xlogy` is at 0, or the gradient "
+            "overflows: start elsewhere."
         )
     return ""
 

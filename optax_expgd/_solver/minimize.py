@@ -11,6 +11,7 @@ from optax_expgd import _formats
 from optax_expgd._inputs import cache, checks, objective, read_bounds, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
+from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.auto import auto_expgd
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
@@ -27,6 +28,7 @@ from optax_expgd._solver.run.progress import check_progress
 from optax_expgd._solver.solution import derivatives, unrolled
 
 
+@trees.allowing_underflow
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -98,9 +100,8 @@ def minimize(
             raise ValueError(
                 "`optimizer` cannot be chosen with `constraints`, which have their own method."
             )
-        taken = 0 if earlier is None else earlier.nit
         return _with_constraints(
-            fun, point, args, given, bounds, tol, max_steps, taken, has_aux, progress
+            fun, point, args, given, bounds, tol, max_steps, earlier, has_aux, progress
         )
     earlier = None if is_constrained(earlier) else earlier
     x, frame = start.split("x0", point if earlier is None else earlier.last_x)
@@ -147,7 +148,7 @@ def _with_constraints(
     bounds: Any,
     tol: Any,
     max_steps: Any,
-    taken: Any,
+    earlier: Any,
     has_aux: bool,
     progress: bool,
 ) -> Result:
@@ -155,9 +156,11 @@ def _with_constraints(
     tol, max_steps = checks.stopping(tol, max_steps)
     limits = read_bounds.common(bounds, x, "x0")
     axes = read_constraints.varying_axes(given, x, frame)
+    taken = 0 if earlier is None else earlier.nit
+    codes = earlier.finding if is_constrained(earlier) else None
     axes |= mesh.varying_axes((taken, limits, tol, max_steps))
     traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
-    problem = Problem(traced, x, None, limits, tol, max_steps, taken=taken)
+    problem = Problem(traced, x, None, limits, tol, max_steps, taken=taken, resumption=codes)
     label = "minimize" if check_progress(progress) else None
     result = constrained.minimize(problem, read_constraints.trace(given, x, frame), label)
     aux = forms.aux(traced, result.x)

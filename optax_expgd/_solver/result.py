@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_expgd._inputs import checks
 from optax_expgd._optimizers import introspection
 from optax_expgd._solver import message
 from optax_expgd._solver.message import Status
@@ -53,13 +55,16 @@ class Result(NamedTuple):
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         state = self.opt_state
         marks = introspection.blamed(state), introspection.effective(state)
-        finding = np.asarray(introspection.finding(state))
-        # Other optimizers have no room for a finding. Within `tol`, only a saddle is no success.
-        level = np.asarray(self.grad_norm) <= np.asarray(self.tol)
-        saddle = (finding == Finding.UNTESTED) & (np.asarray(self.status) == Status.STALLED) & level
-        finding = np.where(saddle, Finding.SADDLE, finding)
-        ending = self.status, finding, self.x, self.fun, self.grad_norm
+        ending = self.status, self._finding(), self.x, self.fun, self.grad_norm
         return message.describe(message.Ending(*ending, *marks))
+
+    def _finding(self) -> Any:
+        xp: Any = jnp if checks.is_traced(self) else np
+        finding = xp.asarray(introspection.finding(self.opt_state))
+        # Other optimizers have no room for a finding. Within `tol`, only a saddle is no success.
+        level = xp.asarray(self.grad_norm) <= xp.asarray(self.tol)
+        saddle = (finding == Finding.UNTESTED) & (xp.asarray(self.status) == Status.STALLED) & level
+        return xp.where(saddle, Finding.SADDLE, finding)
 
     def summary(self) -> str:
         """The message, the value and the variables; or a digest of a batch."""

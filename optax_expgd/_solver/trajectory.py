@@ -12,7 +12,7 @@ from optax_expgd._inputs import cache, checks, objective, start
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
-from optax_expgd._numerics import box
+from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
 from optax_expgd._solver.run import step
@@ -45,6 +45,7 @@ class Trajectory(NamedTuple):
     restarts: jax.Array
 
 
+@trees.allowing_underflow
 def trajectory(
     fun: Callable[..., Any],
     x0: Any,

@@ -81,6 +81,7 @@ def _describe(p: Prediction) -> str:
     )
 
 
+@trees.allowing_underflow
 def predict(
     fun: Callable[..., Any],
     x: chex.ArrayTree,

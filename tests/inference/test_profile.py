@@ -14,7 +14,7 @@ import scipy.optimize
 import scipy.stats
 from jax.sharding import PartitionSpec
 
-from optax_expgd import least_squares, minimize, profile_intervals
+from optax_expgd import least_squares, minimize, profile_intervals, uncertainty
 from optax_expgd._inference import threshold
 
 slow = pytest.mark.slow
@@ -270,13 +270,77 @@ def test_a_variable_whose_estimate_is_zero_has_an_interval(rtol):
     data = 2 * t + np.random.default_rng(0).normal(size=(200, 25))
     data -= data.mean(1, keepdims=True)
 
-    def analyse(y):
-        fit = least_squares(lambda p: p[0] + p[1] * t - y, [1, 1])
-        again = least_squares(lambda p: p[0] + p[1] * t - y, fit)
-        return again.success, profile_intervals(lambda p: p[0] + p[1] * t - y, fit)
+    def line(p, y):
+        return p[0] + p[1] * t - y
 
-    success, found = jax.vmap(analyse)(data)
+    fits = jax.vmap(least_squares, (None, 0, 0))(line, np.ones((200, 2)), data)
+    success = jax.vmap(least_squares, (None, 0, 0))(line, fits.x, data).success
+    found = jax.vmap(profile_intervals, (None, 0, 0))(line, fits, data)
     errors = [scipy.stats.linregress(t, y).intercept_stderr for y in data]
     arm = scipy.stats.t.isf((1 - 0.6827) / 2, 23) * np.array(errors)
     assert success.all()
     np.testing.assert_allclose([found.lower[:, 0], found.upper[:, 0]], [-arm, arm], rtol=1e-3)
+
+
+def pulls(p, matrix, level):
+    return level + jnp.sum((matrix @ p) ** 2) / 2
+
+
+@pytest.mark.parametrize("level", [0.0, 5.0])
+def test_a_pull_that_ends_at_about_zero(form, level):
+    one = np.eye(1), level
+    found = profile_intervals(pulls, minimize(pulls, [0.7], one), one)
+    np.testing.assert_allclose([found.lower, found.upper], [[-Z], [Z]], rtol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_variables_at_about_zero_are_still_fitted_again(rtol, seed):
+    rng = np.random.default_rng(seed)
+    matrix = (np.eye(3) + 0.7 * rng.normal(size=(3, 3))) * 10 ** rng.uniform(-4, 4, 3)
+    arm = Z * np.linalg.norm(np.linalg.inv(matrix), axis=1)
+    x = arm * 10 ** rng.uniform(-36, -5, 3)
+    for found in [
+        profile_intervals(pulls, x, (matrix, 0.0)),
+        profile_intervals(lambda p, matrix: matrix @ p, x, (matrix,), absolute_sigma=True),
+    ]:
+        np.testing.assert_allclose([found.lower, found.upper], [-arm, arm], rtol=2e-3)
+
+
+def test_a_likelihood_whose_terms_cancel_is_right_or_refused(form, rtol):
+    def fun(mean, count):
+        return -jax.scipy.stats.poisson.logpmf(count, mean)
+
+    def rise(mean, count):
+        return mean - count - count * np.log(mean / count) - Z**2 / 2
+
+    given = []
+    for count in np.append(np.geomspace(10, 1e8, 15).round(), 4e5):
+        found = profile_intervals(fun, count, (count,))
+        if "its terms cancel" in found.summary():
+            assert np.isnan([found.lower, found.upper]).all()
+            continue
+        given.append(count)
+        ends = [scipy.optimize.brentq(rise, count, far, (count,)) for far in (1, 3 * count)]
+        arms = np.array([found.lower, found.upper], float) - count
+        np.testing.assert_allclose(arms, np.array(ends) - count, rtol=0.05)
+    assert len(given) >= (16 if jax.config.jax_enable_x64 else 7)
+
+
+def test_a_result_on_a_bound_asks_for_its_bounds(form):
+    def gaps(x):
+        return x + jnp.array([1.0, 2, 3])
+
+    def squares(x):
+        return jnp.sum(gaps(x) ** 2)
+
+    result, fit = minimize(squares, 1.0, bounds=(0, None)), least_squares(gaps, 1.0, bounds=(0, 9))
+    for found in [
+        profile_intervals(squares, result),
+        profile_intervals(gaps, fit),
+        uncertainty(squares, result),
+        uncertainty(squares, fit),
+    ]:
+        assert "pass the `bounds` again" in found.summary()
+    for found in profile_intervals(squares, 0.0), uncertainty(squares, 0.0):
+        assert "minimum" in found.summary()
+        assert "bounds" not in found.summary()

@@ -10,7 +10,7 @@ import optax
 import pandas as pd
 import pytest
 
-from optax_expgd import Status, least_squares, minimize, profile_intervals, uncertainty
+from optax_expgd import Status, least_squares, minimize, profile_intervals, propagate, uncertainty
 from tests.hard_fits import squares
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -220,3 +220,29 @@ def test_warnings_and_errors_reach_a_real_script(form, tmp_path):
         (number,) = (k for k, text in enumerate(lines, 1) if text.endswith(f"# {comment}"))
         assert f"analysis.py:{number}: {words}" in output
     assert "TracerArrayConversionError: `fun` hands a traced array to NumPy" in output
+
+
+def test_an_empty_bin_is_named():
+    counts = jnp.array([3.0, 0, 2])
+    result = minimize(lambda mean: jnp.sum(mean + counts * jnp.log(counts / mean)), 1.0)
+    assert "0·log 0" in result.message
+    assert "`xlogy(n, n) - xlogy(n, m)`" in result.message
+
+
+def test_data_that_underflow_raise_no_error_in_numpy():
+    t = np.linspace(0, 25, 80)
+    y = np.exp(-(t**2)) * (1 + 0.01 * np.sin(37 * t))
+
+    def residuals(p, y):
+        return p[0] * jnp.exp(-p[1] * t**2) - y
+
+    def squares(p):
+        return jnp.sum(residuals(p, y) ** 2)
+
+    with np.errstate(all="raise"):
+        fit = least_squares(residuals, [2, 2], (y,), bounds=(1e-60, None))
+        result = minimize(squares, [2, 2])
+        reports = [fit, result, uncertainty(squares, fit), profile_intervals(residuals, fit, (y,))]
+        assert all("x[1]" in report.summary() for report in reports)
+        assert propagate(lambda p: p[0] * y, fit)[1][0] == pytest.approx(fit.stderr[0])
+    np.testing.assert_allclose([fit.x, result.x], 1, rtol=0.02)

@@ -309,3 +309,14 @@ def test_the_progress_bar(traced, capsys):
     last = capsys.readouterr().err.split("\r")[-1]
     assert f"{found.starts.max()}/2048" in last
     assert f"best={found.best.fun.max():.6g}" in last
+
+
+@slow
+def test_the_commonest_failure_is_named():
+    def fun(x):
+        return x - jnp.log(x)
+
+    found = multistart(lambda start: minimize(fun, start), 1.0, (-100, 1))
+    assert found.best.success
+    assert found.failures > 0.9 * found.starts
+    assert f"The most common failure: {minimize(fun, -1.0).message}" in found.summary()

@@ -9,6 +9,7 @@ from optax_expgd._numerics.blocks import inner, times
 from optax_expgd._solver.constrained import geometry, scales
 from optax_expgd._solver.constrained.descent import FIRST_REACH, Descent
 from optax_expgd._solver.constrained.point import Point
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN
 
 # The ratio of the actual to the predicted reduction from which a step is accepted, from which a
 # correction is worth trying, and from which a step is good.
@@ -21,6 +22,7 @@ _UNUSED = 10  # ...and above the first reach, it keeps no more than this many st
 SHORT_DIGITS = 0.6  # A step that leaves this share of each variable's digits alone is the last.
 # A step is idle if rounding hides its gain, and its decrement is not below this share of the last.
 _CONTRACTION = 0.8
+_PACE = 1.1  # A decrement that is over this many times the last one is growing.
 _IDLE_STEPS, _INFEASIBLE_IDLE_STEPS = 4, 20  # So many end a descent.
 _IDLE_SHRINKAGE = 0.1  # Further ones shrink, or they could wander along a curved constraint.
 
@@ -33,7 +35,9 @@ def _rounding(d: Descent) -> jax.Array:
     """That of the merit function."""
     own = xp.where(d.step.restoring, 0, d.scales.rounding(d.point, xp.abs(d.point.grad)))
     rows = xp.where(d.on_limit | d.step.active, d.tolerance, 0)
-    return own + inner(_weights(d), rows[: len(d.weights)])
+    # A far limit rounds the violation more coarsely than the constraint itself is rounded.
+    far = ROUNDING_MARGIN * d.eps * d.violations
+    return own + inner(_weights(d), xp.maximum(rows[: len(d.weights)], far))
 
 
 def _ratio(d: Descent, value: jax.Array, violations: jax.Array) -> jax.Array:
@@ -74,11 +78,20 @@ def _is_hidden(d: Descent) -> jax.Array:
     return (d.step.decrement <= xp.where(d.step.restoring, _rounding(d), own)) & ~d.step.forced
 
 
+def _is_gathering_pace(d: Descent) -> jax.Array:
+    """Whether restoration gains more with each step, as it does far from any feasible point.
+
+    However small that gain is beside the violation, it is not near a minimum of it.
+    """
+    former = xp.where(d.last.restoring, d.last.decrement, 0)
+    return d.step.restoring & (d.step.decrement > _PACE * former)
+
+
 def _idle_steps(d: Descent, hidden: jax.Array) -> jax.Array:
     """A region that is still growing towards the scale of the problem is not idle."""
     decrement, former = d.step.decrement, d.last.decrement
     growing = _is_limited(d) & (decrement > 2 * former) & (d.idle < _IDLE_STEPS)
-    idle = (decrement >= _CONTRACTION * former) & ~growing
+    idle = (decrement >= _CONTRACTION * former) & ~growing & ~_is_gathering_pace(d)
     return xp.int32(xp.where(hidden, d.idle + idle, 0))
 
 
@@ -101,6 +114,7 @@ def _accept(d: Descent, trial: Point, good: jax.Array) -> Descent:
     short = hidden & xp.all(xp.abs(trial.x - d.point.x) <= longest) & (moved.accepted > 1)
     converged = (short | (idle >= _IDLE_STEPS)) & ~step.restoring
     stuck = step.restoring & ~_is_limited(d) & (step.predicted <= d.eps**0.5 * d.infeasibility)
+    stuck &= ~_is_gathering_pace(d)
     feasible = moved.is_feasible
     ended = xp.where(feasible, converged, stuck | (idle >= _INFEASIBLE_IDLE_STEPS))
     restoring = step.restoring & ~feasible & (moved.infeasibility > d.restoration.goal)
@@ -144,7 +158,7 @@ def _reject(d: Descent, trial: Point, correcting: jax.Array) -> Descent:
 
 def observe(d: Descent, trial: Point) -> Descent:
     """Takes the end of the step. If its `step` is then `corrected`, that is to be tried next."""
-    d = d._replace(scales=scales.with_noise(d.scales, d.point, trial))
+    d = d._replace(scales=scales.with_noise(d.scales, d.point, trial, d.bounds))
     ratio = _ratio(d, trial.value, trial.violations(d.limits))
     accepted = trial.is_finite & (d.step.forced | (ratio >= _ACCEPTABLE) & d.step.solved)
     refused = _reject(d, trial, ~accepted & _is_worth_correcting(d, trial))

@@ -12,6 +12,7 @@ from optax_expgd._solver.constrained.descent import Descent
 from optax_expgd._solver.constrained.driver import row_limits
 from optax_expgd._solver.constrained.tangent import Tangent
 from optax_expgd._solver.constrained.verification import Ending
+from optax_expgd._solver.fit import Claim
 from optax_expgd._solver.run import forms
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution import errors
@@ -68,7 +69,7 @@ def _stand_at(form: forms.Form, problem: Problem) -> Descent:
 
 
 @jax.named_scope("standard_errors")
-def of_likelihood(form: forms.Form, problem: Problem, success: Any, unknown: bool) -> Any:
+def of_likelihood(form: forms.Form, problem: Problem, claim: Claim, unknown: bool) -> Any:
     """The `report` for a negative log-likelihood. Its curvature may be `unknown`."""
     problem = problem.in_blocks(Layout.of(problem.x0).flat())
     d = _stand_at(form, problem)
@@ -78,9 +79,12 @@ def of_likelihood(form: forms.Form, problem: Problem, success: Any, unknown: boo
     feasible = xp.all(d.violations <= d.eps**0.5 * times(xp.abs(at.jacobian), d.scales.size))
     feasible &= d.limits.is_valid() & xp.all(d.bounds.clip(at.x) == at.x) & ~d.last.restoring
     minimum = at.is_finite & feasible & (m.decrement <= STANDARD_ERRORS**2)
+    success, recorded = form.get(claim)
+    other = errors.is_other_problem(blocks.length((at.residual(m.multipliers),)), recorded)
     overall = first_that_applies(
         (unknown, Reason.NO_CURVATURE),
-        (xp.logical_not(form.get(success)), Reason.FAILED),
+        (xp.logical_not(success), Reason.FAILED),
+        (~minimum & other, Reason.OTHER_PROBLEM),
         (~minimum | xp.any(axes.descending), Reason.NO_MINIMUM),
         otherwise=Reason.NONE,
     )

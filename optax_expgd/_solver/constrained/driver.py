@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from optax_expgd import _formats
 from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Precision
@@ -59,6 +60,7 @@ class SQP(Driver):
         (x,), limits = problem.x0, row_limits(problem)
         unknown = point.unknown(x, len(problem.earlier.lower), self.is_fit)
         d, broken = descent.begin(unknown, limits, self.precision), ~limits.is_valid()
+        d = d._replace(reach=d.reach / _formats.resumption(problem.resumption, 1, x.dtype).damping)
         return State(xp.int32(STEP), d, verification.begin(d), broken, xp.zeros((), bool)), -1
 
     def judge(self, problem: Problem, state: State, nit: jax.Array) -> Standing:
@@ -71,7 +73,9 @@ class SQP(Driver):
         ahead = (check.descents == 0) | verification.is_better(d, check.best)
         end = trees.where(cut_short & ahead, verification.untested(d), check.best)
         at, norm = end.descent.point, _grad_norm(end.descent, end.multipliers)
-        return Outcome((at.x,), at.value, norm, verdict.reach(stop, end.finding), end)
+        reached = verdict.reach(stop, end.finding)
+        resumption = _formats.Resumption(descent.FIRST_REACH / xp.max(d.reach), False)
+        return Outcome((at.x,), at.value, norm, reached, end, resumption=resumption)
 
 
 def _ask(problem: Problem, state: State) -> point.Query:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from optax_expgd._jax.arrays import first_that_applies, xp
-from optax_expgd._numerics import blocks
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import inner, times
 from optax_expgd._solver.constrained import geometry, tangent
 from optax_expgd._solver.constrained.acceptance import SHORT_DIGITS
@@ -30,29 +30,48 @@ from optax_expgd._verification.thresholds import (
     rank_tolerance,
 )
 
+_NO_DIGIT = 0.5  # A number with this relative error may be 0.
+_LEVEL_DIGITS = 1 / 3  # The share of their digits to which a violation and its slopes are settled.
+
 
 class Measurements(NamedTuple):
     descent: Descent
     strong: jax.Array
     axes: Tangent
     multipliers: jax.Array  # Refined by least squares.
+    doubts: jax.Array  # How far each of those that the Hessian was formed with may be off.
     slopes: jax.Array  # Along each axis, beyond rounding.
     step: jax.Array  # Newton's, along the axes of positive curvature.
     decrement: jax.Array  # Twice what that would gain, and all that the other directions might.
     rounding: jax.Array  # Of the Lagrangian.
 
 
-def _strong_rows(d: Descent) -> jax.Array:
+def _gradient_rounding(d: Descent) -> jax.Array:
+    """That of the Lagrangian's gradient."""
     at, x = d.point, xp.abs(d.point.x)
     moved = times(xp.abs(at.hessian) + xp.abs(at.bending), x)
     if at.factor is not None:
         moved = moved + times(times(xp.abs(at.factor), x), xp.abs(at.factor))
-    rounding = ROUNDING_MARGIN * d.eps * (at.pulls(d.multipliers) + moved)
-    clear = xp.any(xp.abs(d.multipliers[:, None] * at.normals) > rounding[None], 1)
+    return ROUNDING_MARGIN * d.eps * (at.pulls(d.multipliers) + moved)
+
+
+def _strong_rows(d: Descent) -> jax.Array:
+    terms = xp.abs(d.multipliers[:, None] * d.point.normals)
+    clear = xp.any(terms > _gradient_rounding(d)[None], 1)
     return d.active & (clear | (d.limits.lower == d.limits.upper))
 
 
-def measure(d: Descent) -> Measurements:
+def _of_violation(d: Descent) -> Descent:
+    """Restoration as a problem of its own, whose function is 0 and whose rows have multipliers."""
+    zero = jax.tree.map(xp.zeros_like, d.point)
+    at = d.point._replace(grad=zero.grad, hessian=zero.hessian, factor=zero.factor)
+    last = d.last._replace(restoring=xp.zeros_like(d.last.restoring))
+    return d._replace(point=at, last=last)
+
+
+def measure(descent: Descent) -> Measurements:
+    """At a point that restoration has left infeasible, these are measurements of the violation."""
+    d = trees.where(descent.last.restoring & ~descent.is_feasible, _of_violation(descent), descent)
     at, strong, former = d.point, _strong_rows(d), d.multipliers
     axes = tangent.at(at, former, strong, d.scales.size, d.eps)
     refined = former + times(axes.inverse, at.residual(former))
@@ -69,7 +88,9 @@ def measure(d: Descent) -> Measurements:
     slack = xp.maximum(xp.abs(at.gaps(multipliers, d.active, d.limits)) - d.tolerance, 0)
     decrement = inner(xp.abs(slopes), lengths) + inner(xp.abs(multipliers), slack)
     rounding = d.scales.rounding(at, pulls)
-    return Measurements(d, strong, axes, multipliers, slopes, step, decrement, rounding)
+    doubts = xp.abs(refined - former) + times(xp.abs(axes.inverse), _gradient_rounding(d))
+    found = multipliers, doubts, slopes, step, decrement, rounding
+    return Measurements(descent, strong, axes, *found)
 
 
 def negligible(m: Measurements) -> jax.Array:
@@ -152,9 +173,34 @@ def is_diverging(m: Measurements) -> jax.Array:
     return xp.any(drifting | lost & (xp.abs(at.x) >= d.scales.greatest / 2) & (at.value != 0))
 
 
+def _curves_down(m: Measurements) -> jax.Array:
+    """Multipliers that are 0 but for rounding have any sign, and so has the curvature they add."""
+    d, v = m.descent, m.axes.directions
+    spans = times(xp.abs(d.point.jacobian), d.scales.size)
+    doubt, size = (inner(xp.abs(a[: len(spans)]), spans) for a in (m.doubts, d.last.multipliers))
+    added = xp.where(doubt > _NO_DIGIT * size, xp.sum(v * times(d.point.bending, v), 0), 0)
+    return xp.any(m.axes._replace(curvatures=m.axes.curvatures - xp.minimum(added, 0)).descending)
+
+
 def is_saddle(m: Measurements) -> jax.Array:
     """A weak row may block a direction of negative curvature. Only a perturbation can tell."""
-    return xp.any(m.axes.descending) & ~xp.any(m.descent.on_limit & ~m.strong)
+    return _curves_down(m) & ~xp.any(m.descent.on_limit & ~m.strong)
+
+
+def is_least_violation(m: Measurements) -> jax.Array:
+    """Whether restoration has ended at a local minimum, and has not merely stalled.
+
+    A slope without curvature leads on for ever, however slight it is beside the violation. So along
+    such an axis, the slopes of the rows must cancel each other. And where the violated rows have
+    neither slope nor curvature, as x·y·z has at 0, nothing is known.
+    """
+    d, axes = m.descent, m.axes
+    gain = xp.sum(xp.where(axes.positive, m.slopes * (m.slopes / axes.curvatures), 0))
+    held = d.point.held(m.multipliers)
+    cancels = xp.abs(m.slopes) <= d.eps**_LEVEL_DIGITS * times(held, xp.abs(axes.directions))
+    level = xp.all(axes.positive | cancels) & (gain <= d.eps**_LEVEL_DIGITS * d.infeasibility)
+    known = xp.any(held > 0) | xp.any(axes.positive)
+    return d.last.restoring & known & level & ~_curves_down(m)
 
 
 def steady_axes(m: Measurements) -> jax.Array:
@@ -176,12 +222,14 @@ def doubtful_axes(m: Measurements) -> jax.Array:
 def decide(m: Measurements) -> jax.Array:
     d, at = m.descent, m.descent.point
     infeasible, unsolved = ~d.is_feasible, ~(d.is_feasible & is_stationary(m))
+    far_outside = infeasible & xp.any(d.violations > d.scales.coarse_tolerance(at))
     far = xp.max(xp.abs(at.x)) > xp.finfo(at.x.dtype).max ** 0.5
     return first_that_applies(
         (d.has_run_off | unsolved & far, Finding.DIVERGED),
         (unsolved & d.undefined, Finding.UNDEFINED),
         (infeasible & ~d.last.restoring & ~d.step.restoring, Finding.NOT_STATIONARY),
-        (infeasible & xp.any(d.violations > d.scales.coarse_tolerance(at)), Finding.INFEASIBLE),
+        (far_outside & is_least_violation(m), Finding.INFEASIBLE),
+        (far_outside, Finding.NOT_STATIONARY),
         (infeasible | is_imprecise(m), Finding.IMPRECISE),
         (unsolved, Finding.NOT_STATIONARY),
         (is_diverging(m), Finding.DIVERGED),

@@ -5,6 +5,7 @@ of either kind is a *row*. The Lagrangian is the function, less the rows times t
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import hessian, jacobian
 from optax_expgd._numerics.blocks import Layout, Precision, times
 from optax_expgd._numerics.box import Box
+from optax_expgd._solver.constrained import limit
 from optax_expgd._solver.run.driver import Problem
 from optax_expgd._solver.solution import linear_model
 from optax_expgd._verification.thresholds import ROUNDING_MARGIN
@@ -154,8 +156,10 @@ def _hessian(
     else:
         step = layout.precision(objective.dtype).coarse ** 0.5 * query.size
         beside = bounds.clip(x + jnp.where(x + step > bounds.upper, -step, step))
-        slopes = jacobian.rows(lambda unit: slope(jnp.where(unit != 0, beside, x)), x)
-        matrix = (slopes - slope(x)[None]) / (beside - x)[:, None]
+        # One point at a time, so that a long function is compiled only once more.
+        moved = jnp.eye(len(x) + 1, len(x), dtype=bool)
+        slopes = jax.lax.map(slope, jnp.where(moved, beside[None], x[None]))
+        matrix = (slopes[:-1] - slopes[-1:]) / (beside - x)[:, None]
     matrix = (matrix + matrix.T) / 2
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
@@ -183,9 +187,10 @@ def evaluate(problem: Problem, query: Query) -> Point:
         weighted_hessian(objective.constraints, -query.multipliers),
     )
     if objective.jacobian is None:
-        (value, _), grad = objective.evaluate(layout.unpack((x,)))
-        matrix = _hessian(objective, layout, lambda x: gradient(objective, layout, x), query)
-        return Point(x, value.astype(x.dtype), layout.pack(grad)[0], matrix, *constraints)
+        value, grad, beside = limit.value_and_gradient(objective, layout, x, query.bounds)
+        slope = functools.partial(gradient, objective, layout)
+        matrix = _hessian(objective, layout, slope, query._replace(x=beside))
+        return Point(x, value, grad, matrix, *constraints)
 
     stack = linear_model.linearize(objective, layout, x, query.size, query.bounds)
     model = linear_model.of(stack, x, query.size, objective.precision(layout).coarse)

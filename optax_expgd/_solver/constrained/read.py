@@ -1,7 +1,7 @@
 """Reading a user's `constraints`, in the three forms that SciPy has."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import chex
@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import checks, residuals, start
+from optax_expgd._inputs import checks, columns, residuals, start
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
+from optax_expgd._jax.jaxprs import Static
 from optax_expgd._numerics import blocks, box, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
@@ -30,12 +31,12 @@ class _Constraint(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    function: Objective  # Its residuals are a list, with an array for each constraint.
+    function: Objective  # Its residuals are a list with an array for each constraint; and `_spare`.
     limits: Box  # Two vectors.
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        return [kind.shape for kind in self.function.function.program.outputs[1][0]]
+        return [kind.shape for kind in self.function.function.program.outputs[1][0][0]]
 
     def unpack(self, vector: jax.Array) -> list[jax.Array]:
         """An array for each constraint, from the first entries."""
@@ -71,6 +72,15 @@ def _matrix(name: str, matrix: Any, size: int) -> Any:
     return matrix if checks.is_traced(matrix) else np.asarray(matrix, float)
 
 
+def _static_if_integer(leaf: Any) -> Any:
+    """As in SciPy, an integer may index a list, or end a slice."""
+    return Static(leaf) if isinstance(leaf, int | np.integer) else leaf
+
+
+def _is_static(node: Any) -> bool:
+    return isinstance(node, Static)
+
+
 def _from_dict(name: str, given: Mapping[str, Any]) -> _Constraint:
     if unknown := [key for key in given if key not in ("type", "fun", "args", "jac")]:
         raise ValueError(
@@ -79,7 +89,9 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> _Constraint:
     kind, args = given.get("type"), given.get("args", ())
     if not isinstance(kind, str) or kind.lower() not in _UPPER_LIMITS:
         raise ValueError(f"The 'type' of `{name}` must be 'eq' or 'ineq', got {kind!r}.")
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    is_sequence = isinstance(args, tuple | list) or getattr(args, "ndim", 0) > 0
+    args = tuple(args) if is_sequence else (args,)
+    args = jax.tree.map(_static_if_integer, args, is_leaf=columns.is_list)
     return _Constraint(name, given.get("fun"), args, 0.0, _UPPER_LIMITS[kind.lower()])
 
 
@@ -106,7 +118,9 @@ def _one(name: str, given: Any, size: int) -> _Constraint:
 
 def read(constraints: Any, x: chex.ArrayTree) -> list[_Constraint]:
     """Checks all that needs no trace. The list is empty for a problem without constraints."""
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str):
+        constraints = list(constraints)
+    else:
         constraints = [] if constraints is None else [constraints]
     if constraints and (size := blocks.real_size(start.split("x0", x)[0])) > MOST_VARIABLES:
         raise ValueError(
@@ -117,12 +131,13 @@ def read(constraints: Any, x: chex.ArrayTree) -> list[_Constraint]:
 
 
 def _values(constraint: _Constraint, x: Any, args: Any) -> jax.Array:
+    args = jax.tree.map(lambda a: a.value if _is_static(a) else a, args, is_leaf=_is_static)
     out = constraint.fun(x, *args)
     leaves = jax.tree.leaves(out, lambda node: not isinstance(node, list | tuple))
     is_real = all(
         trees.is_numeric(a) and jnp.issubdtype(jnp.result_type(a), jnp.floating) for a in leaves
     )
-    if not is_real or len({np.shape(leaf) for leaf in leaves}) != 1 or not np.size(leaves[0]):
+    if not is_real or out is None or len({np.shape(leaf) for leaf in leaves}) > 1:
         raise TypeError(
             f"The function of `{constraint.name}` must return a real floating-point number or an "
             f"array of them, got {out!r}. For a comparison, return the difference of its sides."
@@ -151,16 +166,23 @@ def _limits(constraint: _Constraint, shape: tuple[int, ...], dtype: np.dtype) ->
     return Box(*sides)
 
 
+def _spare(count: int) -> list[jax.Array]:
+    """The method needs a row. If the constraints have no entry, it gets one without limits."""
+    return [] if count else [jnp.zeros(1)]
+
+
 def trace(constraints: list[_Constraint], x: chex.ArrayTree, frame: start.Frame) -> Constraints:
-    def values(x: Any, *args: Any) -> list[jax.Array]:
+    def values(x: Any, *args: Any) -> tuple[list[jax.Array], list[jax.Array]]:
         found = [_values(c, x, own) for c, own in zip(constraints, args, strict=True)]
         if (count := sum(part.size for part in found)) > MOST_CONSTRAINTS:
             raise _too_many(count)
-        return found
+        return found, _spare(count)
 
     function, _ = residuals.trace(values, x, frame, tuple(c.args for c in constraints), False)
     shapes, dtype = Constraints(function, Box(None, None)).shapes, trees.scalar_dtype(x)
     each = [_limits(c, shape, dtype) for c, shape in zip(constraints, shapes, strict=True)]
+    if not sum(map(math.prod, shapes)):
+        each.append(Box(np.full(1, -np.inf, dtype), np.full(1, np.inf, dtype)))
     xp: Any = jnp if checks.is_traced(each) else np
     return Constraints(function, Box(*map(xp.concatenate, zip(*each, strict=True))))
 

@@ -4,14 +4,15 @@ import collections
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import checks
-from optax_expgd._solver import message
 from optax_expgd._solver.fit import Fit, Uncertainty
 from optax_expgd._solver.message import Status
 from optax_expgd._solver.report import display, names, tables
 from optax_expgd._solver.result import Result
+from optax_expgd._verification.findings import Finding
 
 NONE = -1  # The `worst` constraint, if none is at fault.
 _FIELDS = "multipliers", "violation", "worst"
@@ -90,8 +91,11 @@ class ConstrainedResult(_Result, Result):
     @property
     def message(self) -> Any:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        ending = message.Ending(self.status, self.finding, self.x, self.fun, self.grad_norm, [], [])
-        return _messages(self, message.describe(ending))
+        return _messages(self, super().message)
+
+    def _finding(self) -> Any:
+        xp: Any = jnp if checks.is_traced(self) else np
+        return xp.where(xp.asarray(self.status) == Status.MAX_STEPS, Finding.UNTESTED, self.finding)
 
     def _report(self) -> display.Report:
         return [*super()._report(), *_report(self)]

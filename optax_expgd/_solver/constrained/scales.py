@@ -100,20 +100,22 @@ def moved(scales: Scales, point: Point, limits: Box) -> Scales:
     return scales._replace(size=size, greatest=greatest, highest=highest)
 
 
-def with_noise(scales: Scales, old: Point, new: Point) -> Scales:
+def with_noise(scales: Scales, old: Point, new: Point, bounds: Box) -> Scales:
     """Terms may cancel inside a function, so that it has more rounding than its gradient shows.
 
     The error of the trapezoidal rule reveals that, if the step is too short for curvature to cause
-    it. An error above `most` is a jump, and no noise.
+    it. An error above `most` is a jump, and no noise. Nor is one on a step to or from a bound,
+    where a root has no slope, and a difference quotient stands in for it.
     """
     step = new.x - old.x
+    smooth = ~xp.any((step != 0) & (bounds.on(old.x) | bounds.on(new.x)))
 
     def noise(
         change: jax.Array, before: jax.Array, after: jax.Array, most: jax.Array, known: jax.Array
     ) -> jax.Array:
         error = xp.abs(change - times((before + after) / 2, step))
         explained = xp.abs(after - before) + _UNEXPLAINED * scales.eps * xp.abs(after)
-        is_noise = (error > times(explained, xp.abs(step))) & (error <= most)
+        is_noise = smooth & (error > times(explained, xp.abs(step))) & (error <= most)
         return xp.maximum(xp.where(is_noise, error, 0), known / 2)
 
     rows = new.constraints - old.constraints, old.jacobian, new.jacobian

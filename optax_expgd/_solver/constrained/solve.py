@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_expgd import _formats
-from optax_expgd._inputs import cache, checks, read_bounds, residuals
+from optax_expgd._inputs import cache, checks, read_bounds
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.blocks import Layout
@@ -21,10 +21,11 @@ from optax_expgd._solver.constrained.results import (
     ConstrainedResult,
     ConstrainedUncertainty,
 )
+from optax_expgd._solver.fit import Claim
 from optax_expgd._solver.message import Status
 from optax_expgd._solver.run import forms, lanes
 from optax_expgd._solver.run.driver import Outcome, Problem
-from optax_expgd._solver.solution import errors, sandwich
+from optax_expgd._solver.solution import errors, points, sandwich
 from optax_expgd._solver.solution.derivatives import no_second_derivative, without
 from optax_expgd._verification.findings import Finding
 
@@ -45,7 +46,7 @@ def least_squares(
     return _with_fixed_errors(fit, (problem, constraints))
 
 
-def uncertainty(problem: Problem, constraints: Constraints, success: Any) -> ConstrainedUncertainty:
+def uncertainty(problem: Problem, constraints: Constraints, claim: Claim) -> ConstrainedUncertainty:
     problem = _posed(problem, constraints)
     objective, x = problem.objective, problem.x0
     if error := objective.without_hessian(x) or objective.constraints.without_hessian(x):
@@ -53,7 +54,7 @@ def uncertainty(problem: Problem, constraints: Constraints, success: Any) -> Con
         checks.warn(f"The errors are NaN, since {cause}", RuntimeWarning)
     run = cache.partial(covariance.of_likelihood, unknown=error is not None)
     key = objective.rules(2, x)
-    stderr, matrix, reasons, root = forms.run(run, objective, problem, success, key=key)
+    stderr, matrix, reasons, root = forms.run(run, objective, problem, claim, key=key)
     found = ConstrainedUncertainty._make((stderr, matrix, x, reasons, root))
     return _with_fixed_errors(found, problem)
 
@@ -144,7 +145,7 @@ def _minimize(form: forms.Form, problem: Problem, label: str | None) -> Any:
         opt_state=None,
         last_x=fields["x"],
         start_scale=xp.zeros_like(outcome.grad_norm),
-        finding=outcome.verdict.finding,
+        finding=outcome.with_resumption(outcome.verdict.finding),
     )
     return ConstrainedResult(**fields), *solution
 
@@ -160,10 +161,11 @@ def _fit(form: forms.Form, problem: Problem, loss: str, label: str | None) -> An
         robust = stage.advance(problem, robust, answer)
         found, outcome = robust.opt_state, outcome._replace(verdict=robust.verdict)
 
+    found = points.recounted(form, problem, outcome.x, found, loss != "linear")
     verdict, (fields, *solution) = outcome.verdict, _shared(problem, outcome)
     overall = errors.of_fit(found, verdict, problem.absolute_sigma, loss)
     stderr, matrix, reasons, root = covariance.report(found, problem, d.point.x, overall)
-    missing = xp.where(found.points > 0, residuals.count(problem.objective) - found.points, 0)
+    missing = points.missing_among(problem, found.points)
     details = _formats.Details(verdict.finding, missing, loss != "linear", problem.absolute_sigma)
     equalities = xp.sum((d.limits.lower == d.limits.upper) & d.active, dtype=xp.int32)
     fields.update(
@@ -172,7 +174,7 @@ def _fit(form: forms.Form, problem: Problem, loss: str, label: str | None) -> An
         stderr=stderr,
         covariance=matrix,
         finding=details.pack(),
-        reasons=reasons,
+        reasons=outcome.with_resumption(reasons),
         root=root,
         fitted=xp.sum(found.independent, dtype=xp.int32),
         adjustable=xp.int32(len(d.reach) - equalities),

@@ -67,7 +67,7 @@ def _examined(d: Descent) -> Ending:
     return Ending(
         descent=d,
         finding=finding,
-        multipliers=m.multipliers,
+        multipliers=xp.where(d.is_feasible, m.multipliers, d.multipliers),
         strong=m.strong,
         redundant=examine.redundant_rows(m),
         regular=~xp.any(examine.doubtful_axes(m)),
@@ -102,6 +102,8 @@ def conclude(check: Check, d: Descent) -> tuple[Check, Descent]:
     new, old = _examined(d), check.best
     sounder = is_minimum(new.finding) & ~is_minimum(old.finding) & ~is_better(old.descent, new)
     sounder |= (new.finding == Finding.MINIMUM) & (old.finding == Finding.SADDLE)
+    stalled = (old.finding == Finding.NOT_STATIONARY) & ~old.descent.is_feasible
+    sounder |= (new.finding == Finding.INFEASIBLE) & stalled & ~is_better(old.descent, new)
     better = (check.descents == 0) | is_better(d, old) | sounder
     # A value that tends to 0 can always be made lower, at what is still the same minimum.
     moved = xp.abs(d.point.x - old.descent.point.x) > d.eps**EXACT_DIGITS * d.scales.extent

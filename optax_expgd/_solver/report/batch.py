@@ -6,14 +6,19 @@ import jax
 import numpy as np
 
 from optax_expgd._jax import arrays
-from optax_expgd._numerics import trees
+from optax_expgd._numerics import blocks, trees
 from optax_expgd._solver import endpoints
+from optax_expgd._solver.endpoints import Endpoint
 from optax_expgd._solver.message import Status
 from optax_expgd._solver.report import names, tables
 from optax_expgd._solver.report.display import Table
 
 # The width over which the minima of a fit are told apart, in standard errors.
 _WIDTH_IN_ERRORS = 100
+# Lanes have met if they lie within this share of the mean distance between neighbouring lanes.
+_MET = 1e-2
+_GATHERED = 0.2  # Lanes are taken for runs of one problem if this share of them have met another.
+_OTHER_START = 1e-3  # A relative difference in `start_scale` that is more than rounding.
 
 
 def statuses(status: Any, noun: str) -> str:
@@ -21,14 +26,32 @@ def statuses(status: Any, noun: str) -> str:
     return f"{np.size(status):,} {noun}: {counts or 'none'}."
 
 
+def _have_gathered(ends: Endpoint, width: Any, ways: np.ndarray) -> bool:
+    """Whether the lanes are seen to be runs of one problem, from different starts.
+
+    A result does not hold its data. But such runs gather in a few minima, which they reach in
+    different `ways`. With data of its own, each lane has a solution of its own; and copies of one
+    run have come the same way.
+    """
+    place = ends.x / width @ blocks.uneven((width,))[0]
+    order = np.argsort(place)
+    before, after = (Endpoint(*(field[at] for field in ends)) for at in (order[:-1], order[1:]))
+    near = np.diff(place[order]) <= _MET * np.ptp(place) / len(place)
+    firsts = np.flatnonzero(np.r_[True, ~(near & endpoints.same_value(before, after))])
+    least, most = (extreme.reduceat(ways[order], firsts) for extreme in (np.minimum, np.maximum))
+    met = np.any(most > (1 + _OTHER_START) * least, 1)
+    return np.diff(firsts, append=len(place))[met].sum() >= _GATHERED * len(place)
+
+
 def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
-    """The best of the successes, and whether the others ended in the same minimum."""
+    """The best of the successes, and for one problem whether the others found that minimum."""
     success = np.asarray(outcome.success)
     if not success.any():
         return ""
     eps = trees.resolution([value, *filter(trees.is_numeric, jax.tree.leaves(outcome.x))])
     x = names.entries(outcome.x, success.shape)[success]
     values, norms = (np.asarray(a).astype(float)[success] for a in (value, outcome.grad_norm))
+    ways = np.stack([outcome.nit, getattr(outcome, "start_scale", outcome.nit)], -1)[success]
     best = int(values.argmin())
     width = np.maximum(np.abs(x[best]), 1)
     if stderr is not None:
@@ -37,18 +60,21 @@ def lowest(outcome: Any, value: Any, noun: str, stderr: Any = None) -> str:
         width = np.fmin(width, _WIDTH_IN_ERRORS * errors)
     with arrays.using(np), np.errstate(all="ignore"):
         ends = endpoints.endpoint(x, values, norms, width=np.inf, eps=eps)
-        first = endpoints.Endpoint(*(field[best] for field in ends))
+        first = Endpoint(*(field[best] for field in ends))
         there = endpoints.same_minimum(first, ends, width)
         as_low = np.count_nonzero(endpoints.same_value(first, ends) & ~there)
+        one_problem = _have_gathered(ends, width, ways)
     index = np.argwhere(success)[best].tolist()
     lane = index[0] if success.ndim == 1 else index
     where = f"The lowest {noun} is {values[best]:.6g}, in lane {lane}."
     if there.all():
         return where + " Every success ended in that minimum." * (len(there) > 1)
+    if not one_problem:
+        return f"{where} If the lanes differ only in their starts, take that one."
     return (
         f"{where} The lanes ended in different minima: {there.sum():,} of {len(there):,} in that "
-        f"one{f', and {as_low:,} at other points that are as low' * bool(as_low)}. If they differ "
-        "only in their starts, take that lane, or use `multistart`."
+        f"one{f', and {as_low:,} at other points that are as low' * bool(as_low)}. Take that "
+        "lane, or use `multistart`."
     )
 
 

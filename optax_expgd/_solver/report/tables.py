@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_expgd._jax import arrays
 from optax_expgd._solver.report import names
 from optax_expgd._solver.report.display import Report, Table
+from optax_expgd._solver.solution import correlations, errors
 from optax_expgd._solver.solution.errors import Reason
 
 _STRONG = 0.9  # A correlation that is worth a line.
@@ -25,6 +27,7 @@ _NOTES = {
     Reason.REDUNDANT: "not determined by the data",
     Reason.NO_DEGREES_OF_FREEDOM: "no degrees of freedom left to estimate the noise",
     Reason.NO_MINIMUM: "the point is no minimum",
+    Reason.OTHER_PROBLEM: errors.OTHER_PROBLEM,
     Reason.FAILED: "the fit failed",
     Reason.NO_CURVATURE: "no covariance: too large a Jacobian, or no second derivative",
     Reason.IMPRECISE: "rounding hides the minimum",
@@ -40,16 +43,21 @@ def _exponent(number: float) -> int:
 
 
 def digits(value: Any, error: Any) -> str:
-    """`value`, down to the second digit of `error`. Without an error, it keeps up to ten digits."""
+    """`value`, down to the second digit of `error`. Without an error, it keeps up to ten digits.
+
+    A value of which that would leave a bare 0 keeps its own first three.
+    """
     value, error = float(str(value)), float(error)  # Printing drops what float32 does not hold.
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.10g}"
     first = _exponent(max(abs(value), error))
     last = max(_exponent(error) - 1, first - 15)
-    value = round(value, -last) + 0.0
+    rounded = round(value, -last) + 0.0
+    if not rounded and not -5 < first < 1:
+        return f"{value + 0.0:.3g}"
     if -5 < first < 7:
-        return f"{value:.{max(-last, 0)}f}"
-    return f"{value:.{max(math.floor(math.log10(abs(value))) - last, 0)}e}" if value else "0"
+        return f"{rounded:.{max(-last, 0)}f}"
+    return f"{rounded:.{max(math.floor(math.log10(abs(rounded))) - last, 0)}e}"
 
 
 def counts(labels: Iterable[str]) -> str:
@@ -79,10 +87,10 @@ def of_variables(
     `row(position, *entries)` gives the numbers and the note of a variable, from its entry in each
     of `trees`. `left_out(positions)` gives the note for those that one row stands in for.
     """
-    arrays, leaves = list(map(jax.tree.leaves, trees)), list(names.leaves(trees[0], root, lanes))
+    columns, leaves = list(map(jax.tree.leaves, trees)), list(names.leaves(trees[0], root, lanes))
     most, rows = _rows_per_leaf([leaf.size for leaf in leaves]), []
     for leaf in leaves:
-        entries = [leaf.entries(tree[leaf.number]) for tree in arrays]
+        entries = [leaf.entries(tree[leaf.number]) for tree in columns]
         shown = range(leaf.size) if leaf.size <= most else [*range(most - 2), leaf.size - 1]
         rows += [
             [leaf.name_of(k), *row(leaf.first + k, *(array[..., k] for array in entries))]
@@ -116,13 +124,14 @@ def with_errors(x: Any, stderr: Any, covariance: Any, reasons: Any) -> Report:
     table = of_variables(
         ["value", "error"], row, [x, stderr], lambda some: notes_among(codes[some], _NOTES)
     )
-    return [table, "" if covariance is None else _correlations(x, np.asarray(covariance))]
+    return [table, "" if covariance is None else _correlations(x, stderr, np.asarray(covariance))]
 
 
-def _correlations(x: Any, covariance: np.ndarray) -> str:
-    with np.errstate(all="ignore"):
-        errors = np.sqrt(np.diagonal(covariance))
-        matrix = np.triu(covariance / errors[:, None] / errors[None], 1)
+def _correlations(x: Any, stderr: Any, covariance: Any) -> str:
+    with arrays.using(np), np.errstate(all="ignore"):
+        variances = np.diagonal(covariance)  # They keep more digits than errors in half precision.
+        spreads: Any = np.where(variances > 0, np.sqrt(variances), names.entries(stderr))
+        matrix = np.triu(correlations.read(covariance, spreads), 1)
     pairs = np.argwhere(np.abs(matrix) >= _STRONG)
     strongest = pairs[np.argsort(-np.abs(matrix[*pairs.T]), stable=True)[:_MOST_PAIRS]].tolist()
     lines = [f"  {names.at(x, i)}, {names.at(x, j)}: {matrix[i, j]:+.3f}" for i, j in strongest]

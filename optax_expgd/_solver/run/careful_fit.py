@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from optax_expgd import _formats
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Layout
@@ -134,7 +135,7 @@ class CarefulFit(Driver):
 
     def begin(self, problem: Problem) -> tuple[_State, jax.Array]:
         (start,), (x, largest, last_damping, first_norm) = problem.x0, problem.earlier.state
-        scale, nan = xp.where(start == 0, 1, xp.abs(start)), xp.full((), xp.nan, x.dtype)
+        scale, nan = damping.first_sizes(start), xp.full((), xp.nan, x.dtype)
         first_damping = xp.minimum(last_damping, damping.FIRST)
         state = _State(
             query=(x, scale, problem.sides),
@@ -221,4 +222,6 @@ class CarefulFit(Driver):
         )
         norm = xp.where(finite, point.norm, state.first_norm)
         value, reached = (norm / 2 * norm).astype(self.dtype), verdict.reach(stop, found.finding)
-        return Outcome((point.x,), value, point.grad_norm, reached, found)
+        descended = has_descended(norm, state.first_norm)
+        resumption = _formats.Resumption(state.descent.damping.value, descended)
+        return Outcome((point.x,), value, point.grad_norm, reached, found, resumption=resumption)

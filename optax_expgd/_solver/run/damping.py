@@ -64,6 +64,12 @@ def start(value: Any, dtype: Any) -> Damping:
     return Damping(xp.asarray(value, dtype), xp.full((), 2, dtype), xp.zeros((), xp.int32))
 
 
+def first_sizes(x: jax.Array) -> jax.Array:
+    """Those of the variables at the start. Times a smaller one, a column would underflow."""
+    info = xp.finfo(x.dtype)
+    return xp.where(x == 0, 1, xp.maximum(xp.abs(x), info.tiny / info.eps))
+
+
 def equilibrated(model: Model, change: jax.Array) -> jax.Array:
     return xp.where(model.jac_scale > 0, change / model.jac_scale, 0)
 

@@ -16,11 +16,12 @@ from typing import Any, NamedTuple, Protocol
 import chex
 import jax
 
+from optax_expgd import _formats
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._solver.verdict import Verdict
+from optax_expgd._solver.verdict import Stop, Verdict
 
 STEP = 0  # The first stage of every method evaluates one point, and counts towards `max_steps`.
 
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     absolute_sigma: Any = None  # For residuals: whether their standard deviation is 1.
     taken: Any = 0  # The steps of the runs that this one resumes.
     layout: Any = None  # If this is a `Layout`, `x0` and `box` are in its blocks.
+    resumption: Any = None  # The codes that hold it, from the result that this run resumes.
 
     @property
     def valid(self) -> jax.Array:
@@ -100,11 +102,15 @@ class Outcome(NamedTuple):
     opt_state: Any  # For a fit, the examination of `x`.
     nit: Any = None  # The loop fills it in.
     attempt: Any = None  # An `Attempt`, from a method that has a rescue.
+    resumption: Any = None  # What a run that resumes this one needs, if no state is kept.
     # Only a `Result` needs the rest.
     idle: Any = None  # Whether it is a minimum in which some variable has had no part.
     tol: Any = None
     last_x: Any = None
     start_scale: Any = None
+
+    def with_resumption(self, codes: jax.Array) -> jax.Array:
+        return _formats.with_resumption(codes, self.verdict.stop == Stop.MAX_STEPS, self.resumption)
 
 
 class Driver(Protocol):

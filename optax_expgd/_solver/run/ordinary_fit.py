@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_expgd import _formats
 from optax_expgd._inputs import residuals
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
@@ -47,7 +48,7 @@ class _State(NamedTuple):
     fresh: jax.Array  # Whether the trial is a start, which need not be any better.
     origin: jax.Array  # The start, or the point that has been perturbed.
     origin_cost: jax.Array
-    perturbed: jax.Array
+    no_saddle: jax.Array  # Whether it has been perturbed, or resumes a run that has descended.
     found: Examination
     ended: jax.Array
 
@@ -58,6 +59,10 @@ class _State(NamedTuple):
     @property
     def size(self) -> jax.Array:
         return xp.maximum(xp.abs(self.model.x), self.scale)
+
+    @property
+    def is_off_saddles(self) -> jax.Array:
+        return self.no_saddle | has_descended(xp.sqrt(self.model.cost), xp.sqrt(self.origin_cost))
 
     def query_at(self, trial: jax.Array) -> jax.Array:
         # On a mesh, JAX cannot stack a row that differs between lanes with one that does not.
@@ -114,17 +119,18 @@ class OrdinaryFit(Driver):
         (x,), no = problem.x0, xp.zeros((), bool)
         zeros, none, nan = xp.zeros_like(x), xp.zeros_like(x, bool), xp.full((), xp.nan, x.dtype)
         matrix, count = xp.zeros_like(x, shape=(len(x), len(x))), xp.zeros((), xp.int32)
+        first_damping, descended = _formats.resumption(problem.resumption, damping.FIRST, x.dtype)
         state = _State(
-            query=xp.stack([x, xp.where(x == 0, 1, xp.abs(x))]),
+            query=xp.stack([x, damping.first_sizes(x)]),
             stage=count + STEP,
             model=Model(x, matrix, zeros, nan, zeros, zeros, nan, count),
             largest=zeros,
-            damping=damping.start(damping.FIRST, x.dtype),
+            damping=damping.start(first_damping, x.dtype),
             predicted=nan,
             fresh=~no,
             origin=x,
             origin_cost=nan,
-            perturbed=no,
+            no_saddle=descended,
             found=examination.untested(x)._replace(idle=none, exact=no, on_bound=none),
             ended=no,
         )
@@ -198,8 +204,7 @@ class OrdinaryFit(Driver):
         found = gram_model.certify(
             model, state.largest, state.scale, box, problem.absolute_sigma, self.eps
         )
-        descended = has_descended(xp.sqrt(model.cost), xp.sqrt(state.origin_cost))
-        settled = descended | found.exact | state.perturbed | _meets_tol(problem, state)
+        settled = state.is_off_saddles | found.exact | _meets_tol(problem, state)
         again = (found.finding == Finding.MINIMUM) & ~settled
         short = PERTURBATION * xp.minimum(state.size, model.jac_scale * xp.sqrt(2 * model.cost))
         short = xp.where(found.independent, short, 0)
@@ -211,7 +216,7 @@ class OrdinaryFit(Driver):
             fresh=again,
             origin=xp.where(again, model.x, state.origin),
             origin_cost=xp.where(again, model.cost, state.origin_cost),
-            perturbed=state.perturbed | again,
+            no_saddle=state.no_saddle | again,
             found=found,
             ended=~again,
         )
@@ -239,6 +244,7 @@ class OrdinaryFit(Driver):
             verdict=reached,
             opt_state=state.found._replace(finding=finding),
             attempt=Attempt(worse | ~(reached.has_errors | cut_short), steps, handover),
+            resumption=_formats.Resumption(state.damping.value, state.is_off_saddles),
         )
 
 

@@ -11,7 +11,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._inputs import cache, checkify, checks
+from optax_expgd._inputs import cache, checkify, checks, cures
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh, tangents
 from optax_expgd._numerics import blocks, box, hessian, trees
@@ -70,6 +70,8 @@ def attach(
 
 def no_second_derivative(error: Any) -> str:
     """The cause and the cure."""
+    if str(error) == cures.UNROLLED:
+        return cures.UNROLLED
     return (
         "`fun` has no second derivative. With diffrax, pass `adjoint=diffrax.DirectAdjoint()` or "
         f"`diffrax.ForwardMode()`. A custom rule must itself be differentiable. JAX said: {error}"

@@ -8,6 +8,7 @@ import jax
 from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks
 from optax_expgd._solver.run.driver import Problem
+from optax_expgd._solver.solution import correlations
 from optax_expgd._solver.solution.examination import Examination
 from optax_expgd._solver.verdict import Verdict
 from optax_expgd._verification.findings import Finding
@@ -17,6 +18,9 @@ Report = tuple[Any, Any, jax.Array]  # The errors in the shape of x, the covaria
 NO_DERIVATIVE = (
     "`stderr` and `covariance` have no derivative, so it is NaN. Use `lax.stop_gradient`."
 )
+
+_FAR_ABOVE = 100  # At a minimum a gradient is mere rounding, which differs between programs.
+OTHER_PROBLEM = "pass the `bounds` again, and the same data: with these, the point is no minimum"
 
 
 class Reason(enum.IntEnum):
@@ -37,6 +41,7 @@ class Reason(enum.IntEnum):
     SMALL_SCALE = 12  # Too few residuals are within the scale of a robust loss.
     NOT_FINITE = 13  # This variable kept the run from beginning.
     PINNED = 14  # The active constraints determine it.
+    OTHER_PROBLEM = 15  # The solver found a minimum here, so it had other bounds or data.
 
 
 def of_fit(found: Examination, verdict: Verdict, absolute_sigma: Any, loss: str) -> Any:
@@ -46,6 +51,14 @@ def of_fit(found: Examination, verdict: Verdict, absolute_sigma: Any, loss: str)
     overall = xp.where(noise_known, overall, Reason.NO_DEGREES_OF_FREEDOM)
     overall = xp.where(verdict.has_errors, overall, Reason.NO_MINIMUM)
     return xp.where(verdict.success, overall, Reason.FAILED)
+
+
+def is_other_problem(grad_norm: jax.Array, recorded: jax.Array) -> jax.Array:
+    """Whether a result's gradient is far above what its solver has `recorded`, which may be NaN.
+
+    The usual cause is that a bound has held a variable, and has not been passed again.
+    """
+    return (recorded >= 0) & ~(grad_norm <= _FAR_ABOVE * recorded)
 
 
 def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report:
@@ -74,13 +87,17 @@ def report(found: Examination, problem: Problem, x: Any, overall: Any) -> Report
     unit = xp.where(reasons == Reason.NONE, found.error[0], unit)
     # An error may be in range where its square is not.
     stderr = unit * xp.sqrt(xp.sum(found.root**2, 1))
-    covariance = blocks.gram(found.root) * unit[:, None] * unit[None]
+    products, diagonal = blocks.gram(found.root), xp.eye(len(x), dtype=bool)
+    covariance = products * unit[:, None] * unit[None]
 
     # No error is finer than the spacing of the floats at its value.
     spacing = xp.abs(xp.nextafter(x, xp.zeros_like(x)) - x)
     finer = (reasons == Reason.NONE) & (stderr < spacing)
-    covariance = xp.where(xp.eye(len(x), dtype=bool) & finer[None], spacing[None] ** 2, covariance)
-    return layout.unpack((xp.where(finer, spacing, stderr),)), covariance, reasons
+    covariance = xp.where(diagonal & finer[None], spacing[None] ** 2, covariance)
+    stderr = xp.where(finer, spacing, stderr)
+    correlation = products * (unit / stderr)[:, None] * (unit / stderr)[None]
+    covariance = correlations.keep(covariance, stderr, xp.where(diagonal, 1, correlation))
+    return layout.unpack((stderr,)), covariance, reasons
 
 
 def without_curvature(x: Any) -> Report:

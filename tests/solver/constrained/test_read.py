@@ -100,3 +100,29 @@ def test_an_optimizer_is_refused():
 def test_too_large_a_problem_is_refused(size, constraints, words):
     with pytest.raises(ValueError, match=words):
         minimize(square, np.ones(size), constraints=constraints)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: {"type": "ineq", "fun": lambda x, a, b: x - a * b, "args": np.array([0.5, 2])},
+        lambda: [
+            {"type": "ineq", "fun": lambda x, i: x[i : i + 1] - [1, 1][i], "args": (i,)}
+            for i in [0, np.int64(1)]
+        ],
+        lambda: (inequality(lambda x, i=i: x[i] - 1) for i in range(2)),
+        lambda: [inequality(lambda x: x[2:]), inequality(lambda x: x - 1)],
+        lambda: [LinearConstraint(np.zeros((0, 2)), 0), LinearConstraint(np.eye(2), 1)],
+    ],
+    ids=["array of args", "index", "generator", "no entries", "no rows"],
+)
+def test_what_scipy_takes(make):
+    np.testing.assert_allclose(minimize(square, [3, 0], constraints=make()).x, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("empty", [lambda x: x[2:], lambda x: []])
+def test_no_entries_at_all(empty):
+    result = minimize(lambda x: square(x - 1), [3, 0], constraints=inequality(empty))
+    assert result.success
+    assert [part.shape for part in result.multipliers] == [(0,)]
+    np.testing.assert_allclose(result.x, 1, rtol=1e-6)

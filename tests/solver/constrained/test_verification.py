@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from benchmarks.problems import nist
-from optax_expgd import Status, least_squares, minimize
+from optax_expgd import Status, least_squares, minimize, uncertainty
 from tests.solver.constrained.problems import SLOPE, on_circle
 
 DIAGONAL = LinearConstraint([1, -1], 0, 0)
@@ -168,3 +168,86 @@ def test_each_lane_has_its_own_verdict():
     assert "`constraints[0]`" in found.message[2]
     assert "limits are crossed" in found.message[3]
     assert "2 CONVERGED" in str(found)
+
+
+@pytest.mark.parametrize("volume", [1e8, 1e9, 1e14])
+def test_a_far_feasible_point_is_reached(rtol, volume):
+    def area(can):
+        return 2 * jnp.pi * can[0] * can.sum()
+
+    def excess(can, least):
+        return jnp.pi * can[0] ** 2 * can[1] - least
+
+    radius = (volume / 2 / np.pi) ** (1 / 3)
+    for holds in [
+        NonlinearConstraint(lambda can: excess(can, 0), volume, np.inf),
+        {"type": "ineq", "fun": excess, "args": (volume,)},
+    ]:
+        result = minimize(area, [1, 1], bounds=(0, None), constraints=holds)
+        assert result.success
+        np.testing.assert_allclose(result.x, [radius, 2 * radius], rtol=10 * rtol)
+
+
+@pytest.mark.parametrize("radius", [1e3, 1e6])
+def test_a_large_circle_from_its_centre(form, rtol, radius):
+    result = on_circle((0.0, 0.0), lower=radius**2, upper=radius**2)
+    assert result.success
+    np.testing.assert_allclose(result.x, [-0.6 * radius, -0.8 * radius], rtol=rtol)
+    assert on_circle(lower=-(radius**2), upper=-(radius**2)).status == Status.INFEASIBLE
+
+
+def test_a_stall_is_not_called_infeasible():
+    bump = NonlinearConstraint(lambda x: jnp.exp(-x @ x), 0.5, np.inf)
+    result = minimize(jnp.sum, [100, 100], constraints=bump)  # It underflows there.
+    assert result.status == Status.STALLED
+    assert "The worst constraint" in result.message
+
+
+def test_a_root_on_a_bound_is_not_taken_for_noise():
+    roots = NonlinearConstraint(lambda x: jnp.sqrt(x).sum(), 1e-3, np.inf)
+    result = minimize(jnp.sum, [1, 1], bounds=(0, None), constraints=roots)
+    assert result.success
+    np.testing.assert_allclose(result.x, 2.5e-7, rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [[1 / 3, 1 / 3, 1 / 3], [0.5, 0.5, 0]])
+def test_a_derivative_that_is_nan_on_a_bound_has_its_limit(form, rtol, start):
+    def fun(p):
+        return -jax.scipy.special.xlogy(jnp.array([5.0, 3, 0]), p).sum()
+
+    result = minimize(fun, start, bounds=(0, 1), constraints=LinearConstraint(np.ones(3), 1, 1))
+    assert result.success
+    np.testing.assert_allclose(result.x, [5 / 8, 3 / 8, 0], rtol=rtol)
+    np.testing.assert_allclose(result.multipliers[0], -8, rtol=rtol)
+
+
+def test_an_entropy_has_no_such_limit(rtol):
+    def free_energy(p):
+        return jnp.sum(jax.scipy.special.xlogy(p, p) + jnp.array([0, 1, 9]) * p)
+
+    whole, weights = LinearConstraint(np.ones(3), 1, 1), np.exp([0, -1, -9])
+    result = minimize(free_energy, np.ones(3) / 3, bounds=(0, 1), constraints=whole)
+    assert result.success
+    np.testing.assert_allclose(result.x, weights / weights.sum(), rtol=100 * rtol)
+
+
+@pytest.mark.parametrize("fun", [lambda x: 0.0, lambda x: (x[0] - 0.7) ** 2], ids=["0", "flat"])
+def test_multipliers_of_zero_make_no_saddle(rtol, fun):
+    both = NonlinearConstraint(lambda x: [x @ x - 4, x[0] - x[1] ** 2], 0, 0)
+    for start in 2 * np.random.default_rng(0).normal(size=(8, 4)):
+        result = minimize(fun, start, constraints=both)
+        assert result.success
+        np.testing.assert_allclose([*both.fun(result.x), result.fun], 0, atol=rtol)
+
+
+def test_a_long_loop_in_python_is_solved_without_its_hessian(monkeypatch):
+    monkeypatch.setattr("optax_expgd._jax.xla._MOST_OPERATIONS", 20)
+
+    def fun(x):
+        return sum((x[0] + x[1] * t - t**2) ** 2 for t in range(7))
+
+    result = minimize(fun, [0, 0], constraints=LinearConstraint([1, 0], 0, 0))
+    assert result.success
+    np.testing.assert_allclose(result.x, [0, 441 / 91], atol=1e-4)
+    with pytest.warns(RuntimeWarning, match="operations on arrays"):
+        assert np.isnan(uncertainty(fun, [-5, 6]).stderr).all()

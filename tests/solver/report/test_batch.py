@@ -33,6 +33,27 @@ def test_lanes_at_points_that_are_as_low():
     assert "2 of 4 in that one, and 2 at other points that are as low" in text
 
 
+def test_fits_in_different_minima():
+    def residuals(x):
+        return jnp.array([x**2 - 1, 0.1 * (x - 1), 0.3])
+
+    assert "different minima: 3 of 6" in summary(
+        [least_squares(residuals, x) for x in [-9.0, -3.0, -1.1, 1.1, 3.0, 9.0]]
+    )
+
+
+@pytest.mark.parametrize("points", [4, 21])  # Samples of four points repeat.
+def test_lanes_with_data_of_their_own_are_not_said_to_be_in_different_minima(points):
+    def squares(mean, y):
+        return jnp.sum((y - mean) ** 2)
+
+    samples = np.random.default_rng(0).integers(points, size=(40, points))
+    fits = [least_squares(jnp.subtract, 0.0, (Y[sample],)) for sample in samples]
+    for lanes in fits, [minimize(squares, 0.0, (Y[sample],)) for sample in samples]:
+        assert "The lowest" in (text := summary(lanes))
+        assert "minim" not in text
+
+
 @pytest.mark.parametrize("centre", [[0, 0], [3, 0], [0.1, 30]])
 def test_exact_fits_are_one_minimum(centre, rtol):
     def residuals(x, centre):
@@ -52,6 +73,7 @@ def test_the_summary_of_a_batch():
     fits = jax.vmap(lambda y: fit_line(y=y))(ys)
     text = fits.summary()
     assert "102 fits: 101 CONVERGED, 1 NONFINITE." in text
+    assert "minim" not in text
     assert text.splitlines()[-1].split()[:4] == ["slope", "52", "18", "86"]
     assert float(text.split()[-1]) == pytest.approx(COVARIANCE[0, 0] ** 0.5, 0.05)
     grid = jax.tree.map(lambda leaf: leaf.reshape(2, 51, *leaf.shape[1:]), fits).summary()
