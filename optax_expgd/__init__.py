@@ -12,12 +12,12 @@ from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expbfgs.transform import expbfgs
 from optax_expgd._optimizers.expgd import ExpGDState, expgd, scale_by_expgd, with_expgd
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState, minibatch_expgd
-from optax_expgd._solver.fit import Fit, Uncertainty
+from optax_expgd._results.fit import Fit, Uncertainty
+from optax_expgd._results.result import Result
 from optax_expgd._solver.least_squares import least_squares
-from optax_expgd._solver.message import Status
 from optax_expgd._solver.minimize import minimize
-from optax_expgd._solver.result import Result
 from optax_expgd._solver.trajectory import Trajectory, trajectory
+from optax_expgd._verification.status import Status
 
 __all__ = [
     "AutoExpGDState",

@@ -5,16 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._jax import arrays
+from optax_expgd._linearization import triangle
 from optax_expgd._numerics.blocks import Precision
 from optax_expgd._optimizers.expbfgs import rule
 from optax_expgd._optimizers.expbfgs.descent import Trial
-from optax_expgd._solver.solution import linear_model
 
 EPS = float(np.finfo(float).eps)
 LINE = np.array([[1.0, 1, 1, 1], [-3, -1, 1, 3]])  # The columns of a Jacobian, in rows.
 NOISE = np.array([1.0, -1, -1, 1]) / 10  # Orthogonal to both.
 
-_linear_model = jax.jit(arrays.using(jnp)(linear_model.of), static_argnums=3)
+_linear_model = jax.jit(arrays.using(jnp)(triangle.of), static_argnums=3)
 
 
 def vector(values):

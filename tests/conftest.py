@@ -82,5 +82,5 @@ def no_warnings(monkeypatch):
 def form(request, monkeypatch):
     """Runs a test through both forms of the loop: in Python, and as one program."""
     if request.param == "compiled":
-        monkeypatch.setattr("optax_expgd._solver.run.forms._is_tracing", lambda: True)
+        monkeypatch.setattr("optax_expgd._loop.forms._is_tracing", lambda: True)
     return request.param

@@ -6,12 +6,14 @@ between the farthest point inside and the nearest that was outside or failed. A 
 may have gone astray, so that nearest point stands only if a solve from right beside it agrees.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._inference.intervals import End
+from optax_expgd._jax.types import Flag
+from optax_expgd._verification.thresholds import digits
 
 RUNNING = -1
 _TOLERANCE = 1e-3  # Of the rise and of the distance. One more secant step follows.
@@ -21,7 +23,7 @@ _FAR_DIGITS = 0.3  # A profile that is flat after this share of all orders of ma
 _MOST_TRIALS = 100
 
 
-class Search(NamedTuple):
+class Bracketing(NamedTuple):
     trial: jax.Array  # The next distance; at the end, the answer.
     inner: jax.Array
     inner_rise: jax.Array
@@ -32,22 +34,24 @@ class Search(NamedTuple):
     end: jax.Array
 
 
-class Scales(NamedTuple):
+class Lengths(NamedTuple):
     room: jax.Array  # The distance to the bound.
     size: jax.Array  # Of the variable.
     guess: jax.Array  # The distance that the curvature predicts.
     rounding: jax.Array  # Of a rise.
-    eps: Any
+    eps: float
 
 
-def begin(scales: Scales) -> Search:
+def begin(scales: Lengths) -> Bracketing:
     zero = jnp.zeros_like(scales.room)
     trial = jnp.minimum(jnp.maximum(scales.guess, scales.eps * scales.size), scales.room)
     end = jnp.where(scales.room > 0, jnp.int32(RUNNING), jnp.int32(End.BOUND))
-    return Search(trial, zero, zero, zero + jnp.inf, zero, zero, jnp.int32(0), end)
+    return Bracketing(trial, zero, zero, zero + jnp.inf, zero, zero, jnp.int32(0), end)
 
 
-def observe(s: Search, scales: Scales, distance: jax.Array, rise: jax.Array, solved: Any) -> Search:
+def observe(
+    s: Bracketing, scales: Lengths, distance: jax.Array, rise: jax.Array, solved: Flag
+) -> Bracketing:
     """Takes in the trial, which was at `distance` once rounded.
 
     Even a failed solve shows that a point is inside, if its value is low enough.
@@ -71,7 +75,7 @@ def observe(s: Search, scales: Scales, distance: jax.Array, rise: jax.Array, sol
     trial = jnp.where(outer == jnp.inf, ahead, jnp.where(closed, outer, between))
 
     hit = solved & (jnp.abs(rise - 1) <= tolerance)
-    far = inner >= scales.eps**-_FAR_DIGITS * jnp.maximum(scales.size, scales.guess)
+    far = inner >= digits(scales.eps, -_FAR_DIGITS) * jnp.maximum(scales.size, scales.guess)
     flat = far & (rise - s.inner_rise <= tolerance) & (s.trial > 2 * s.inner)
     free = inside & (flat | (s.trial >= scales.room))
     end = jnp.int32(RUNNING)
@@ -84,7 +88,7 @@ def observe(s: Search, scales: Scales, distance: jax.Array, rise: jax.Array, sol
         end = jnp.where(applies, jnp.int32(code), end)
     near = jnp.abs(secant - distance) <= 4 * tolerance * distance + 2 * scales.eps * scales.size
     answer = jnp.where(near, secant, distance)
-    return Search(
+    return Bracketing(
         trial=jnp.where(end == RUNNING, trial, answer),
         inner=inner,
         inner_rise=inner_rise,

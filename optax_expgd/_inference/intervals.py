@@ -1,14 +1,14 @@
 """What `profile_intervals` returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
 import numpy as np
 
-from optax_expgd._solver.report import batch, display, tables
-from optax_expgd._solver.solution import errors
+from optax_expgd._covariance.reasons import OTHER_PROBLEM
+from optax_expgd._results.report import batch, display, tables
 
 
 class End(enum.IntEnum):
@@ -37,7 +37,7 @@ _NOTES = {
         "rounding hides the threshold: the fit is exact, or its terms cancel and need "
         "`jax_enable_x64`"
     ),
-    End.OTHER_PROBLEM: errors.OTHER_PROBLEM,
+    End.OTHER_PROBLEM: OTHER_PROBLEM,
     End.ROBUST: "the fit has a robust loss, which is no likelihood; use its `stderr`",
 }
 
@@ -81,7 +81,7 @@ class Intervals(NamedTuple):
         return [table]
 
 
-def _row(codes: list[Any], value: Any, lower: Any, upper: Any) -> list[str]:
+def _row(codes: list[End], value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[str]:
     arms = [arm for arm in (float(value) - float(lower), float(upper) - float(value)) if arm > 0]
     numbers = [tables.digits(number, min(arms, default=0)) for number in (value, lower, upper)]
     if codes[0] == codes[1]:

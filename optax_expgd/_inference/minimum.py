@@ -1,26 +1,33 @@
 """The minimum that the profiles start from: their threshold, their directions, and any refusal."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._covariance import points
+from optax_expgd._covariance.reasons import is_other_problem
 from optax_expgd._inference import survey, threshold
 from optax_expgd._inference.intervals import End
 from optax_expgd._inputs import residuals
 from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._jax.types import Flag, Number
+from optax_expgd._loop.forms import Form
+from optax_expgd._loop.method import Outcome
+from optax_expgd._loop.problem import Problem
+from optax_expgd._methods.endings import Ending, OptimizerEnding
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._solver.fit import Claim
-from optax_expgd._solver.run.driver import Outcome, Problem
-from optax_expgd._solver.run.forms import Form
-from optax_expgd._solver.solution import errors, points
-from optax_expgd._verification.thresholds import ROUNDING_MARGIN
+from optax_expgd._results.fit import Claim
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, digits
 
 _LOWER = 0.05  # A fall of the log-likelihood that shows another minimum, or the point to be none.
 _COARSE = 0.1  # The most rounding of the value, in thresholds.
+_FARTHEST = (
+    0.25  # A guess from the slope exceeds that from the curvature by this share of the digits.
+)
 _NEGLIGIBLE = 1e-3  # A variable below this share of its lengths is as good as 0.
 
 
@@ -41,7 +48,7 @@ class Space:
 
     box: Box
     tail: jax.Array
-    absolute_sigma: Any
+    absolute_sigma: Flag
     given: jax.Array  # The value at the user's point.
     other_problem: jax.Array  # Whether the gradient there is far above what a solver has recorded.
     lengths: jax.Array  # As in a `Survey`.
@@ -53,20 +60,21 @@ class Space:
     has_jacobian: bool = dataclasses.field(metadata={"static": True})
 
 
-def _moves(space: Space, found: Any) -> jax.Array:
+def _moves(end: Ending | OptimizerEnding) -> jax.Array:
     """For each variable, the change of all that moves it by one standard error."""
-    if space.has_jacobian:
-        (scale,), inverse = found.error, blocks.gram(found.root)
+    if isinstance(end, Ending):
+        assert end.estimate is not None
+        scale, inverse = end.estimate.inverse.unit, blocks.gram(end.estimate.inverse.root)
         inverse = jnp.where(jnp.eye(len(scale), dtype=bool) & (inverse == 0), 1, inverse)
     else:
-        (scale,) = found.scale
-        inverse = jacobian.rows(lambda v: found.inverse.times((v,))[0], scale)
+        (scale,) = end.opt_state.scale
+        inverse = jacobian.rows(lambda v: end.opt_state.inverse.times((v,))[0], scale)
     return inverse * jax.lax.rsqrt(jacobian.diagonal(inverse))[:, None] * scale[None]
 
 
 def _minimum(space: Space, outcome: Outcome, count: jax.Array, grad: jax.Array) -> Minimum:
     """`count` is that of the residuals that are not missing."""
-    (x,), found, tail = outcome.x, outcome.opt_state, space.tail
+    (x,), tail = outcome.x, space.tail
     value, free = outcome.value.astype(x.dtype), space.box.lower < space.box.upper
     variance, quantile = jnp.ones_like(value), threshold.chi_squared(tail)
     degrees_of_freedom, exact = jnp.int32(1), jnp.zeros((), bool)
@@ -74,16 +82,17 @@ def _minimum(space: Space, outcome: Outcome, count: jax.Array, grad: jax.Array) 
         if not space.has_jacobian:
             degrees_of_freedom = count - jnp.sum(free, dtype=jnp.int32)
         else:  # A variable on a bound has been fitted too.
+            found = outcome.end.estimate
             on_bound = jnp.sum(free & space.box.on(x), dtype=jnp.int32)
             degrees_of_freedom, exact = found.degrees_of_freedom - on_bound, found.exact
         scatter = 2 * value / degrees_of_freedom.astype(x.dtype)
         fisher = threshold.fisher(tail, jnp.maximum(degrees_of_freedom, 1))
         variance, quantile, degrees_of_freedom, exact = trees.where(
             space.absolute_sigma,
-            (variance, quantile, jnp.int32(1), False),
+            (variance, quantile, jnp.int32(1), jnp.zeros((), bool)),
             (scatter, fisher, degrees_of_freedom, exact),
         )
-    rise, moves = variance * quantile / 2, _moves(space, found) * jnp.sqrt(quantile)
+    rise, moves = variance * quantile / 2, _moves(outcome.end) * jnp.sqrt(quantile)
     if not space.has_jacobian:
         moves *= jnp.sqrt(variance)
 
@@ -91,13 +100,15 @@ def _minimum(space: Space, outcome: Outcome, count: jax.Array, grad: jax.Array) 
     guess, alone = jacobian.diagonal(moves), space.box.holds(x, grad)
     usable = (guess > 0) & jnp.all(jnp.isfinite(moves), 1)
     guess = jnp.where(usable, guess, jnp.abs(x) + (x == 0))
-    guess = jnp.where(alone, jnp.minimum(rise / jnp.abs(grad), guess / space.eps**0.25), guess)
+    guess = jnp.where(
+        alone, jnp.minimum(rise / jnp.abs(grad), guess / digits(space.eps, _FARTHEST)), guess
+    )
     own = jnp.where(jnp.eye(len(x), dtype=bool), guess[:, None], 0)
     moves = jnp.where((usable & ~alone)[:, None], moves, own)
 
     rounding = jnp.maximum(space.eps * jnp.abs(value), space.rounding)
     least = Minimum(x, value, variance, rise, moves, rounding, jnp.int32(End.FOUND))
-    failed = ~outcome.verdict.success | ~space.box.is_valid() | jnp.isnan(tail + space.given)
+    failed = ~outcome.verdict().success | ~space.box.is_valid() | jnp.isnan(tail + space.given)
     lower = is_lower(least, space.given - value)
     verdict = first_that_applies(
         (space.other_problem & (failed | lower), End.OTHER_PROBLEM),
@@ -110,12 +121,12 @@ def _minimum(space: Space, outcome: Outcome, count: jax.Array, grad: jax.Array) 
     return least._replace(verdict=verdict)
 
 
-def space_of(form: Form, problem: Problem, tail: Any, claim: Claim) -> Space:
+def space_of(form: Form, problem: Problem, tail: Number, claim: Claim) -> Space:
     """For a problem in one block with a box, whose start is the user's point."""
-    traced, layout, box = problem.objective, problem.layout, problem.sides
+    (traced, layout), box = problem.function, problem.sides
     assert box is not None
     x, count = box.clip(*problem.x0), residuals.count(traced)
-    value, grad = form.get(form.bind(survey.value_and_gradient, problem)(x))
+    value, grad = survey.evaluator(form, problem.function)(x)
     # One standard error raises the value by half the variance of the noise.
     unit = xp.where(problem.absolute_sigma, xp.full_like(value, 0.5), value / xp.maximum(count, 1))
     lengths, rooms, rounding = survey.survey(form, problem, x, value, unit.astype(x.dtype))
@@ -126,7 +137,7 @@ def space_of(form: Form, problem: Problem, tail: Any, claim: Claim) -> Space:
         tail=xp.asarray(tail, x.dtype),
         absolute_sigma=problem.absolute_sigma,
         given=value,
-        other_problem=errors.is_other_problem(grad_norm, form.get(claim.grad_norm)),
+        other_problem=is_other_problem(grad_norm, form.get(claim.grad_norm)),
         lengths=lengths,
         negligible=xp.where(shorter < xp.inf, _NEGLIGIBLE * shorter, 0),
         rounding=rounding,
@@ -145,9 +156,9 @@ def found(form: Form, problem: Problem, space: Space, outcome: Outcome) -> Minim
     """From the solve with no variable fixed."""
     count = xp.int32(0)
     if space.has_jacobian:
-        examination = points.recounted(form, problem, outcome.x, outcome.opt_state, robust=False)
-        outcome = outcome._replace(opt_state=examination)
+        estimate = points.recounted(form, problem, outcome.x, outcome.end.estimate, robust=False)
+        outcome = outcome._replace(end=outcome.end._replace(estimate=estimate))
     elif space.has_residuals:
         count = points.count(form, problem, outcome.x, robust=False)
-    _, grad = form.bind(survey.value_and_gradient, problem)(*outcome.x)
+    _, grad = survey.evaluator(form, problem.function)(*form.get(outcome.x))
     return form.call(_minimum, space, outcome, count, grad)

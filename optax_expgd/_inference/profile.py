@@ -5,33 +5,34 @@ in a loop over the ends whose first turn is the fit itself, with nothing fixed.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 
-from optax_expgd import _formats
+from optax_expgd._derivatives import undefined
 from optax_expgd._inference import crossing, minimum
 from optax_expgd._inference.intervals import End, Intervals
 from optax_expgd._inference.minimum import Minimum, Space
 from optax_expgd._inputs import broadcast, checks, read_bounds, residuals, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._jax.types import Flag, Number, Tree
+from optax_expgd._loop import forms
+from optax_expgd._loop.method import Relay
+from optax_expgd._loop.problem import Function, Problem
+from optax_expgd._methods import relays
+from optax_expgd._methods.quasi_newton.method import QuasiNewton
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._solver import fit
-from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.fit import Claim, Fit
-from optax_expgd._solver.message import Status
-from optax_expgd._solver.run import forms
-from optax_expgd._solver.run.driver import Driver, Problem, value_at
-from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
-from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
-from optax_expgd._solver.solution import derivatives
-from optax_expgd._solver.verdict import Verdict
+from optax_expgd._results import codes, fit
+from optax_expgd._results.constrained import is_constrained
+from optax_expgd._results.fit import Claim, Fit
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.status import Status
+from optax_expgd._verification.verdict import Verdict
 
 _MAX_STEPS = 2_000
 _NO_DERIVATIVE = "The ends of an interval have no derivative, so it is NaN."
@@ -39,12 +40,12 @@ _NO_DERIVATIVE = "The ends of an interval have no derivative, so it is NaN."
 
 @trees.allowing_underflow
 def profile_intervals(
-    fun: Callable[..., Any],
-    x: Any,
-    args: Any = (),
+    fun: Callable[..., Tree],
+    x: Tree,
+    args: Tree = (),
     *,
     confidence: chex.Numeric = 0.6827,
-    bounds: Any = None,
+    bounds: Tree = None,
     absolute_sigma: bool | None = None,
     has_aux: bool = False,
 ) -> Intervals:
@@ -86,9 +87,10 @@ def profile_intervals(
             "standard errors, or build the constraints into the model."
         )
     point, claim = fit.point("x", x), fit.claim(x)
-    robust, known = False, False
+    robust: Flag = False
+    known: Flag = False
     if isinstance(x, Fit):
-        _, _, robust, known = _formats.details(x)
+        _, _, robust, known = codes.details(x.finding)
     x, frame = start.split("x", point)
     rule = "between 0 and 1"
     tail = 1 - checks.hyperparameter("confidence", confidence, rule, lambda c: (c > 0) & (c < 1))
@@ -108,9 +110,9 @@ def profile_intervals(
         )
 
     key = traced.rules(2, x) if traced.jacobian is None else ()
-    problem = Problem(traced, x, None, limits, None, _MAX_STEPS, known)
+    problem = Problem(traced, x, limits, max_steps=_MAX_STEPS, absolute_sigma=known)
     ends, reasons = forms.run(_profile, traced, problem, tail, claim, robust, key=key)
-    lower, upper = derivatives.without(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
+    lower, upper = undefined.attach(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
     return Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
 
 
@@ -121,7 +123,7 @@ class _Turn(NamedTuple):
     """
 
     number: jax.Array
-    search: crossing.Search
+    search: crossing.Bracketing
     path: jax.Array  # The change of all variables for each unit of distance.
     least: Minimum
     ends: jax.Array  # Those found so far, with their reasons.
@@ -140,7 +142,7 @@ class _Line:
         guess = jnp.maximum(blocks.row(move, k), length)
         rounding = least.rounding / least.threshold
         room, self.path = sign * (self.bound - self.centre), sign * move / blocks.row(move, k)
-        self.scales = crossing.Scales(room, jnp.abs(self.centre), guess, rounding, space.eps)
+        self.scales = crossing.Lengths(room, jnp.abs(self.centre), guess, rounding, space.eps)
 
     def at(self, distance: jax.Array) -> jax.Array:
         return jnp.where(
@@ -148,7 +150,7 @@ class _Line:
         )
 
 
-def _first_turn(space: Space, x: jax.Array, success: Any, robust: Any) -> _Turn:
+def _first_turn(space: Space, x: jax.Array, success: Flag, robust: Flag) -> _Turn:
     one, inside = jnp.ones((), x.dtype), jnp.all(space.box.clip(x) == x)
     verdict = first_that_applies(
         (robust, End.ROBUST), (success & inside, End.FOUND), otherwise=End.NO_MINIMUM
@@ -202,14 +204,15 @@ def _observed(space: Space, turn: _Turn, x: jax.Array, value: jax.Array, verdict
 
 def _trial(form: forms.Form, problem: Problem, space: Space, turn: _Turn) -> _Turn:
     starts, fixed = form.call(_starts, space, turn)
-    values = form.map(form.bind(value_at, problem), starts)
+    values = form.map(form.bind(Function.value, problem.function), starts)
     first = xp.where((values[1] < values[0]) | ~xp.isfinite(values[0]), starts[1], starts[0])
     limits = Box(*((xp.where(fixed, first, side),) for side in space.box))
-    dtype = problem.objective.dtype
-    driver: Driver = ExpBFGSDriver.of(problem.layout, dtype)
-    driver = OrdinaryFit(space.layout, dtype) if space.has_jacobian else driver
-    outcome = form.solve(driver, problem._replace(x0=(first,), box=limits))
-    turn = form.call(_observed, space, turn, *outcome.x, outcome.value, outcome.verdict)
+    function = problem.function
+    relay: Relay = (
+        relays.for_residuals(function) if space.has_jacobian else Relay(QuasiNewton.of(function))
+    )
+    outcome = form.solve(relay, problem._replace(x0=(first,), box=limits))
+    turn = form.call(_observed, space, turn, *outcome.x, outcome.value, outcome.verdict())
 
     def found() -> Minimum:
         return mesh.like(minimum.found(form, problem, space, outcome), first)
@@ -218,11 +221,13 @@ def _trial(form: forms.Form, problem: Problem, space: Space, turn: _Turn) -> _Tu
     return mesh.like(turn._replace(least=least), first)
 
 
-def _profile(form: forms.Form, problem: Problem, tail: Any, claim: Claim, robust: Any) -> Any:
+def _profile(
+    form: forms.Form, problem: Problem, tail: Number, claim: Claim, robust: Flag
+) -> tuple[tuple[Tree, Tree], jax.Array]:
     problem = problem.in_blocks(layout := Layout.of(problem.x0).flat())
     space = minimum.space_of(form, problem, tail, claim)
 
-    def is_searching(turn: _Turn) -> Any:
+    def is_searching(turn: _Turn) -> jax.Array:
         search = turn.search
         running = xp.where(turn.number < 0, search.trials == 0, search.end == crossing.RUNNING)
         return running & (turn.least.verdict == End.FOUND)

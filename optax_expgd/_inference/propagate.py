@@ -1,26 +1,27 @@
 """The errors of quantities that are derived from a fit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_expgd._covariance.covariance import Covariance, Rooted, Tabulated
+from optax_expgd._covariance.reasons import NO_DERIVATIVE, Reason
+from optax_expgd._derivatives import undefined
 from optax_expgd._inputs import cache, checks, residuals, start
+from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import precision
-from optax_expgd._numerics import blocks, jacobian, trees
+from optax_expgd._jax.types import Tree
+from optax_expgd._linearization import stacks
+from optax_expgd._loop.problem import Function
+from optax_expgd._numerics import jacobian, trees
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver.fit import Fit, Uncertainty
-from optax_expgd._solver.solution import correlations, derivatives, errors, linear_model
-from optax_expgd._solver.solution.errors import Reason
-
-_MARGIN = 4  # A variance below this many roundings of its terms is not right to 30%.
-_CONSTANT = 8  # With constraints, an error below this many roundings of its terms is 0.
+from optax_expgd._results.fit import Fit, Uncertainty
 
 
 @trees.allowing_underflow
-def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, Any]:
+def propagate(fun: Callable[[Tree], Tree], fit: Fit | Uncertainty) -> tuple[Tree, Tree]:
     """The value of a function of the fitted variables, and its standard error.
 
     This is the delta method: the variance is g·C·g, with g the gradient of each output and C the
@@ -51,7 +52,7 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
     if not any(map(_varies, jax.tree.leaves(value))):
         return value, jax.tree.map(_no_error, value)
 
-    def outputs(x: Any) -> list[Any]:
+    def outputs(x: Tree) -> list[jax.Array]:
         return list(filter(_varies, jax.tree.leaves(fun(x))))
 
     traced, x = residuals.trace(outputs, x, frame, (), False)
@@ -70,11 +71,11 @@ def propagate(fun: Callable[[Any], Any], fit: Fit | Uncertainty) -> tuple[Any, A
             "on `jax_enable_x64`, or fit data with an origin nearby.",
             RuntimeWarning,
         )
-    found = iter(derivatives.without(errors.NO_DERIVATIVE, found, (traced, x)))
-    return value, jax.tree.map(lambda v: next(found) if _varies(v) else _no_error(v), value)
+    errors = iter(undefined.attach(NO_DERIVATIVE, found, (traced, x)))
+    return value, jax.tree.map(lambda v: next(errors) if _varies(v) else _no_error(v), value)
 
 
-def _check(fun: Any, fit: Any) -> None:
+def _check(fun: object, fit: object) -> None:
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
     if not isinstance(fit, Fit | Uncertainty):
@@ -88,44 +89,39 @@ def _check(fun: Any, fit: Any) -> None:
         raise ValueError("`fit` is a batch of results. Pass it under `jax.vmap`.")
 
 
-def _varies(leaf: Any) -> bool:
+def _varies(leaf: Tree) -> bool:
     return trees.is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
 
-def _no_error(leaf: Any) -> Any:
+def _no_error(leaf: Tree) -> Tree:
     return jnp.zeros(np.shape(leaf)) if trees.is_numeric(leaf) else leaf
 
 
-def _errors(*inputs: Any) -> tuple[list[jax.Array], jax.Array]:
+def _errors(
+    traced: Objective,
+    x: Tree,
+    stderr: Tree,
+    matrix: jax.Array,
+    reasons: jax.Array,
+    root: jax.Array | None,
+) -> tuple[list[jax.Array], jax.Array]:
     """Those of the outputs, and whether rounding has cost any."""
-    traced, x, stderr, covariance, reasons, root = jax.lax.stop_gradient(inputs)
+    traced, x, stderr, matrix, root = jax.lax.stop_gradient((traced, x, stderr, matrix, root))
     layout = Layout.of(x).flat()
-    (at,), (stderr,) = layout.pack(x), layout.pack(stderr)
-    random = stderr > 0
-    scale = jnp.where(random, stderr, jnp.abs(at) + (at == 0))
-    slopes = linear_model.linearize(traced, layout, at, scale, None)
-    slopes, values = slopes[:-1], slopes[-1]
-    unknown = jnp.isnan(stderr) & (reasons != Reason.ON_BOUND)
-    undefined = jnp.any(unknown[:, None] & (slopes != 0), 0) | jnp.isnan(values)
+    (at,), stored = layout.pack(x), (layout.pack(stderr)[0], reasons)
+    errors: Covariance = (
+        Tabulated.restored(*stored, matrix) if root is None else Rooted.restored(*stored, root)
+    )
+    random = errors.stderr > 0
+    scale = jnp.where(random, errors.stderr, jnp.abs(at) + (at == 0))
+    stack = stacks.at(Function(traced, layout), at, scale, None)
+    slopes, values = stack[:-1], stack[-1]
+    unknown = jnp.isnan(errors.stderr) & (reasons != Reason.ON_BOUND)
+    missing = jnp.any(unknown[:, None] & (slopes != 0), 0) | jnp.isnan(values)
 
-    outputs = Layout.of(traced.value_and_aux(x)[1][0]).flat()
     terms = jnp.where(random[:, None], slopes, 0)
     bound = jnp.sum(jnp.abs(terms), 0)
-    terms /= jnp.where(bound > 0, bound, 1)
-    if root is not None:
-        # Along constraints an error may be 0. Their root of the covariance has the digits for it.
-        share = jnp.linalg.norm(blocks.times(terms.T, root / scale[:, None]), axis=1)
-        share = jnp.where(share > _CONSTANT * jnp.finfo(at.dtype).eps, share, 0)
-        return outputs.unpack((jnp.where(undefined, jnp.nan, bound * share),)), jnp.array(False)
-
-    # Errors may be in range where their products are not, so this works with correlations.
-    info, identity = jnp.finfo(at.dtype), jnp.eye(len(at), dtype=bool)
-    pairs = random[:, None] & random[None] & ~identity
-    correlation = correlations.read(covariance, stderr)
-    missing = pairs & jnp.isnan(correlation)
-    correlation = jnp.where(pairs & ~missing, correlation, identity).astype(at.dtype)
-    variance = jnp.sum(terms * blocks.times(correlation, terms), 0)
-    doubt = jnp.sum(jnp.abs(terms) * blocks.times(missing.astype(at.dtype), jnp.abs(terms)), 0)
-    lost = (bound > 0) & (variance < _MARGIN * (info.eps + doubt)) & ~undefined
-    found = jnp.where(undefined | lost, jnp.nan, bound * jnp.sqrt(variance))
-    return outputs.unpack((found,)), jnp.any(lost)
+    spread = errors.spread(terms / jnp.where(bound > 0, bound, 1))
+    outputs = Layout.of(traced.value_and_aux(x)[1][0]).flat()
+    lost = jnp.isnan(spread) & jnp.isfinite(bound) & ~missing
+    return outputs.unpack((jnp.where(missing, jnp.nan, bound * spread),)), jnp.any(lost)

@@ -17,9 +17,9 @@ import jax
 
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
+from optax_expgd._loop.forms import Form
+from optax_expgd._loop.problem import Function, Problem
 from optax_expgd._numerics import blocks, trees
-from optax_expgd._solver.run.driver import Problem
-from optax_expgd._solver.run.forms import Form
 
 _VISIBLE, _STEEP = 1e-2, 4  # Between these rises, a parabola may be drawn to a rise of 1.
 _FACTOR = 16  # The change of the distance in a trial whose rise says nothing of the right one.
@@ -48,9 +48,15 @@ class _Bracket(NamedTuple):
     rise: jax.Array  # ...and the size of that rise.
 
 
-def value_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    (value, _), grad = problem.objective.evaluate(problem.point((x,)))
-    return value.astype(x.dtype), problem.layout.pack(grad)[0]
+def evaluator(form: Form, function: Function) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+    """The value and the gradient at a vector, in its precision."""
+    bound = form.bind(Function.value_and_gradient, function)
+
+    def evaluate(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, (grad,) = form.get(bound((x,)))
+        return value.astype(x.dtype), grad
+
+    return evaluate
 
 
 def _bracket(
@@ -58,7 +64,7 @@ def _bracket(
 ) -> _Bracket:
     info = xp.finfo(size.dtype)
     # Beyond this, the square of a variable could overflow, and make NaN of a flat function.
-    limit = xp.minimum(room, xp.maximum(size, info.max**0.5 * info.eps))
+    limit = xp.minimum(room, xp.maximum(size, xp.sqrt(info.max) * info.eps))
 
     def goes_on(b: _Bracket) -> jax.Array:
         shrinking = (b.flat == 0) & (b.rise > _STEEP) & (b.trial > info.tiny)
@@ -92,7 +98,11 @@ def _rounding(samples: _Sample) -> jax.Array:
 
 def survey(form: Form, problem: Problem, x: jax.Array, value: jax.Array, unit: jax.Array) -> Survey:
     """For a problem in one block with a box, at a point `x` inside that."""
-    evaluate, box, layout = form.bind(value_and_gradient, problem), problem.sides, problem.layout
+    evaluate, box, layout = (
+        evaluator(form, problem.function),
+        problem.sides,
+        problem.function.layout,
+    )
     assert box is not None
 
     def towards(end: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -102,7 +112,7 @@ def survey(form: Form, problem: Problem, x: jax.Array, value: jax.Array, unit: j
 
         def sample(distance: jax.Array) -> _Sample:
             (at,) = layout.round((box.clip(xp.where(index == k, centre + sign * distance, x)),))
-            there, grad = form.get(evaluate(at))
+            there, grad = evaluate(at)
             moved, slope = sign * (blocks.row(at, k) - centre), sign * blocks.row(grad, k)
             return _Sample(moved, (there - value) / unit, slope / unit)
 

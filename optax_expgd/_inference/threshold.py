@@ -1,7 +1,5 @@
 """How far a profile must rise for a given confidence."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +31,7 @@ def fisher(tail: jax.Array, freedom: jax.Array) -> jax.Array:
 
     whole = beyond(0 * end)
 
-    def bisect(_: jax.Array, ends: Any) -> Any:
+    def bisect(_: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (ends[0] + ends[1]) / 2
         short = beyond(middle) > tail * whole
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)

@@ -1,38 +1,45 @@
 """Error bars from the Hessian of a negative log-likelihood."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
-from optax_expgd._inputs import cache, checks, objective, read_bounds, start
+from optax_expgd._covariance import covariance
+from optax_expgd._covariance.covariance import Rooted
+from optax_expgd._covariance.inverse import Inverse
+from optax_expgd._covariance.reasons import Reason, is_other_problem
+from optax_expgd._derivatives import undefined
+from optax_expgd._examination import of_function
+from optax_expgd._examination.products import Hessians
+from optax_expgd._examination.quadratic import Quadratic
+from optax_expgd._inputs import cache, checks, objective, read_bounds, read_constraints, start
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop import forms
+from optax_expgd._loop.forms import Form
+from optax_expgd._loop.problem import Function, Problem
+from optax_expgd._methods.sqp import likelihood
 from optax_expgd._numerics import blocks, trees
-from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver import fit
-from optax_expgd._solver.constrained import read as read_constraints
-from optax_expgd._solver.constrained import solve as constrained
-from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.fit import Claim, Uncertainty
-from optax_expgd._solver.run import forms
-from optax_expgd._solver.run.driver import Problem, value_at
-from optax_expgd._solver.solution import derivatives, errors, examine_function, quadratic_model
-from optax_expgd._solver.solution.errors import Reason
-from optax_expgd._verification.findings import Finding
+from optax_expgd._results import fit
+from optax_expgd._results.constrained import ConstrainedUncertainty, is_constrained
+from optax_expgd._results.fit import Claim, Uncertainty
+from optax_expgd._solver import posing
+from optax_expgd._verification import findings
+from optax_expgd._verification.findings import Sign, is_minimum
 
 _MOST_VARIABLES = 32_766  # For more, the workspace of LAPACK's `syevd` overflows its 32-bit size.
 
 
 @trees.allowing_underflow
 def uncertainty(
-    fun: Callable[..., Any],
-    x: Any,
-    args: Any = (),
+    fun: Callable[..., Tree],
+    x: Tree,
+    args: Tree = (),
     *,
-    bounds: Any = None,
+    bounds: Tree = None,
     has_aux: bool = False,
-    constraints: Any = (),
+    constraints: object = (),
 ) -> Uncertainty:
     """The standard errors of a maximum-likelihood estimate, from the inverse of the Hessian.
 
@@ -70,49 +77,65 @@ def uncertainty(
             f"`uncertainty` forms the Hessian, which serves up to {_MOST_VARIABLES:,} variables, "
             f"but `x` has {size:,}."
         )
-    limits = read_bounds.common(bounds, x, "x")
-    axes = mesh.varying_axes((limits, claim)) | read_constraints.varying_axes(given, x, frame)
-    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
-    problem = Problem(traced, x, None, limits, None, None)
-    if given:
-        found = constrained.uncertainty(problem, read_constraints.trace(given, x, frame), claim)
-        return found._replace(stderr=frame.fill(found.stderr), x=frame.fill(x))
+    posed = posing.pose(
+        lambda x: objective.trace(fun, x, frame, args, has_aux, precise=True),
+        x,
+        frame,
+        read_bounds.common(bounds, x, "x"),
+        given,
+        mesh.varying_axes(claim),
+    )
+    problem = posed.problem
+    traced, x = problem.objective, problem.x0
     if error := traced.without_hessian(x):
-        checks.warn(
-            f"The errors are NaN, since {derivatives.no_second_derivative(error)}",
-            RuntimeWarning,
-        )
+        cause = undefined.no_second_derivative(traced, error)
+        checks.warn(f"The errors are NaN, since {cause}", RuntimeWarning)
     run, key = cache.partial(_errors, unknown=error is not None), traced.rules(2, x)
-    # With many variables the products go in batches, and the arithmetic is worth compiling.
-    stderr, covariance, reasons = (
-        forms.run(run, traced, problem, claim, key=key)
-        if size <= blocks.FLAT
-        else forms.compiled(run, problem, claim, key=key)
+    if size <= blocks.FLAT or given:
+        found = forms.run(run, traced, problem, claim, key=key)
+    else:  # The products then go in batches, and the arithmetic is worth compiling.
+        found = forms.compiled(run, problem, claim, key=key)
+    errors = posing.without_derivatives(found, problem)
+    return found._replace(x=frame.fill(x), **errors | {"stderr": frame.fill(errors["stderr"])})
+
+
+def _examine(form: Form, problem: Problem) -> tuple[jax.Array, Inverse, jax.Array]:
+    """The signs, the inverse of the curvature, and the gradient along the free directions."""
+    if problem.limits is not None:
+        return likelihood.examine(form, problem)
+    function, x = problem.function, problem.x0
+    m = of_function.measure(Quadratic(Hessians(function, x, problem.box), x), None)
+    value = form.get(form.bind(Function.value, function)(*x))
+    signs = m.signs() | findings.gather((~xp.isfinite(value), Sign.UNEXAMINED))
+    return signs, m.inverse(), m.model.grad[0] / m.model.size[0]
+
+
+def _covariance(form: Form, problem: Problem, claim: Claim) -> Rooted:
+    (x,), sides, (success, recorded) = problem.x0, problem.sides, form.get(claim)
+    signs, inverse, grad = _examine(form, problem)
+    if sides is not None:
+        signs |= findings.gather((xp.any(sides.clip(x) != x) | ~sides.is_valid(), Sign.OUTSIDE))
+    finding = findings.decide(signs)
+    refusal = first_that_applies(
+        (xp.logical_not(success), Reason.FAILED),
+        (is_minimum(finding), Reason.NONE),
+        (is_other_problem(blocks.length((grad,)), recorded), Reason.OTHER_PROBLEM),
+        otherwise=Reason.NO_MINIMUM,
     )
-    stderr, covariance = derivatives.without(
-        errors.NO_DERIVATIVE, (stderr, covariance), (traced, x, limits)
-    )
-    return Uncertainty(frame.fill(stderr), covariance, frame.fill(x), reasons)
+    return covariance.of(inverse, x, sides, finding, refusal)
 
 
 @jax.named_scope("standard_errors")
-def _errors(form: forms.Form, problem: Problem, claim: Claim, unknown: bool) -> Any:
-    problem = problem.in_blocks(layout := Layout.of(problem.x0).flat())
-    (x,), sides, (success, recorded) = problem.x0, problem.sides, form.get(claim)
+def _errors(form: Form, problem: Problem, claim: Claim, unknown: bool) -> Uncertainty:
+    """The curvature may be `unknown`."""
+    problem = problem.flat()
+    (x,), layout = problem.x0, problem.function.layout
     if unknown:
-        stderr, _, reasons = errors.without_curvature(layout.unpack((x,)))
-        return stderr, xp.outer(x, x) * xp.nan, xp.full_like(x, reasons, xp.int32)
-    model = quadratic_model.Model(problem.objective, layout, (x,), problem.box)
-    found = examine_function.examine(model)._replace(on_bound=sides and sides.on(x))
-    value = form.get(form.bind(value_at, problem)(x))
-    minimum = (found.finding == Finding.MINIMUM) & xp.isfinite(value)
-    if sides is not None:
-        minimum &= xp.all(sides.clip(x) == x) & sides.is_valid()
-    grad_norm = blocks.length((model.grad[0] / model.size[0],))
-    overall = first_that_applies(
-        (xp.logical_not(success), Reason.FAILED),
-        (minimum, Reason.NONE),
-        (errors.is_other_problem(grad_norm, recorded), Reason.OTHER_PROBLEM),
-        otherwise=Reason.NO_MINIMUM,
-    )
-    return errors.report(found, problem, x, overall)
+        reasons = xp.full_like(x, Reason.NO_CURVATURE, xp.int32)
+        errors = Rooted(x * xp.nan, reasons, xp.outer(x, xp.zeros_like(x)))
+    else:
+        errors = _covariance(form, problem, claim)
+    found = Uncertainty(layout.unpack((errors.stderr,)), errors.dense(), None, errors.reasons)
+    if problem.limits is None:
+        return found
+    return ConstrainedUncertainty._make((*found, errors.square_root()))

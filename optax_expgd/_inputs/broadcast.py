@@ -5,7 +5,7 @@ a kernel. Neither is reported.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.extend import core
@@ -13,6 +13,7 @@ from jax.extend import core
 from optax_expgd._inputs import checks
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import jaxprs
+from optax_expgd._jax.types import AnyJaxpr, Tree
 
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 _NEW_SHAPE = {"broadcast_in_dim", "reshape"}
@@ -25,16 +26,16 @@ class _Value(NamedTuple):
     row_sums: int = 0  # That n after a sum along one axis, until it meets another array.
 
 
-def _shape(var: Any) -> tuple[int, ...]:
+def _shape(var: core.Var | core.Literal) -> tuple[int, ...]:
     shape = getattr(var.aval, "shape", ())
     return shape if all(isinstance(length, int) for length in shape) else ()
 
 
-def _size(var: Any) -> int:
+def _size(var: core.Var | core.Literal) -> int:
     return math.prod(_shape(var))
 
 
-def _crosses(eqn: Any) -> int:
+def _crosses(eqn: core.JaxprEqn) -> int:
     """The n of two operands with n entries that broadcast to n², or else 0."""
     if eqn.primitive.name not in _ARITHMETIC:
         return 0
@@ -47,10 +48,10 @@ class _Walk:
         self.data: set[tuple[int, ...]] = set()  # The shapes of all that does not vary.
         self.summed: set[int] = set()
 
-    def run(self, jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
+    def run(self, jaxpr: AnyJaxpr, inputs: list[_Value]) -> list[_Value]:
         known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(var: Any) -> _Value:
+        def read(var: core.Var | core.Literal) -> _Value:
             return _Value() if isinstance(var, core.Literal) else known.get(var, _Value())
 
         for eqn in jaxpr.eqns:
@@ -62,7 +63,9 @@ class _Walk:
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _result(self, eqn: Any, values: list[_Value], var: Any) -> _Value:
+    def _result(
+        self, eqn: core.JaxprEqn, values: list[_Value], var: core.Var | core.Literal
+    ) -> _Value:
         name, shape, size = eqn.primitive.name, _shape(var), _size(var)
         varies = any(value.varies for value in values)
         if not varies and name != "broadcast_in_dim":
@@ -82,7 +85,7 @@ class _Walk:
         return _Value(varies, on_purpose, crossed, kept[0].row_sums if len(kept) == 1 else 0)
 
 
-def check(function: Closure, x: Any, has_residuals: bool) -> None:
+def check(function: Closure, x: Tree, has_residuals: bool) -> None:
     """Warns if such terms are the residuals; or are summed, unless `fun` itself made the column."""
     program = function.program
     if not any(map(_crosses, program.equations())):

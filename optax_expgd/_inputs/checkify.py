@@ -5,7 +5,7 @@ it refuses a loop whose condition differs between lanes.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.experimental import checkify
@@ -13,6 +13,9 @@ from jax.experimental import checkify
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._inputs.program import Program
 from optax_expgd._jax import xla
+from optax_expgd._jax.types import Tree
+
+_T = TypeVar("_T")
 
 
 def has_checks(program: Program) -> bool:
@@ -20,12 +23,12 @@ def has_checks(program: Program) -> bool:
     return "check" in program.primitives
 
 
-def while_loop(objective: Objective) -> Callable[..., Any]:
+def while_loop(objective: Objective) -> Callable[..., Tree]:
     """A `lax.while_loop` in which the function's checks are reported, also under `vmap`."""
     return _while_any_lane if has_checks(objective.gradient.program) else jax.lax.while_loop
 
 
-def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], first: Any) -> Any:
+def _while_any_lane(goes_on: Callable[[_T], jax.Array], body: Callable[[_T], _T], first: _T) -> _T:
     return jax.lax.while_loop(
         lambda carry: xla.any_lane(goes_on(carry)),
         lambda carry: jax.lax.cond(goes_on(carry), body, lambda same: same, carry),
@@ -33,18 +36,18 @@ def _while_any_lane(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], f
     )
 
 
-def ignored(objective: Objective, evaluation: Callable[[Any], Any], x: Any) -> Any:
+def ignored(objective: Objective, evaluation: Callable[[Tree], _T], x: Tree) -> _T:
     """An evaluation of the objective without the checks, for a point that has been through them."""
     if has_checks(objective.gradient.program):
         return checkify.checkify(evaluation)(x)[1]
     return evaluation(x)
 
 
-def unchecked(objective: Objective, x: Any) -> Any:
+def unchecked(objective: Objective, x: Tree) -> Tree:
     return ignored(objective, objective.evaluate, x)
 
 
-def show(objective: Objective, x: Any) -> None:
+def show(objective: Objective, x: Tree) -> None:
     """Lets the automatic checks, such as `index_checks`, see one evaluation.
 
     Without them it is dead code. It is left out where it would have effects, or might fail to be

@@ -2,16 +2,19 @@
 
 import operator
 import sys
+import types
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from optax_expgd._jax.types import Count, Flag, Number, Tree
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: Tree) -> bool:
     """Whether any of `values` is known only when the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
@@ -25,7 +28,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def hyperparameter(
-    name: str, value: Any, rule: str, holds: Callable[[Any], Any]
+    name: str, value: ArrayLike, rule: str, holds: Callable[[Number], Flag]
 ) -> float | jax.Array:
     """Returns `value` as a real scalar, which is NaN if it is traced and breaks the rule."""
     is_number = isinstance(value, int | float | np.ndarray | np.generic | jax.Array)
@@ -45,12 +48,12 @@ def hyperparameter(
     return number.real
 
 
-def non_negative(name: str, value: Any) -> float | jax.Array:
+def non_negative(name: str, value: ArrayLike) -> float | jax.Array:
     """Checks a hyperparameter that must be finite and at least 0."""
     return hyperparameter(name, value, "finite and at least 0", lambda v: (v >= 0) & (v < np.inf))
 
 
-def count(name: str, value: Any, minimum: int = 0) -> int:
+def count(name: str, value: Count, minimum: int = 0) -> int:
     """Checks a concrete integer, which may be written as 1e4."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     try:
@@ -62,7 +65,7 @@ def count(name: str, value: Any, minimum: int = 0) -> int:
     return number
 
 
-def stopping(tol: Any, max_steps: Any) -> tuple[Any, Any]:
+def stopping(tol: Number | None, max_steps: Count) -> tuple[Number | None, Count]:
     """Checks a solver's `tol` and `max_steps`, either of which may be traced."""
     if not is_traced(max_steps):
         max_steps = min(count("max_steps", max_steps), 2**31 - 1)
@@ -71,21 +74,26 @@ def stopping(tol: Any, max_steps: Any) -> tuple[Any, Any]:
     return None if tol is None else non_negative("tol", tol), max_steps
 
 
-def flag(name: str, value: Any) -> bool:
+def module_for(tree: Tree) -> types.ModuleType:
+    """NumPy for concrete arrays, since that needs no compiling; and otherwise `jax.numpy`."""
+    return jnp if is_traced(tree) else np
+
+
+def flag(name: str, value: object) -> bool:
     """Checks an on/off option."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")
     return bool(value)
 
 
-def scalar(name: str, value: Any) -> jax.Array:
+def scalar(name: str, value: ArrayLike) -> jax.Array:
     """Checks a value of the objective."""
     if jnp.shape(value) != ():
         raise ValueError(f"`{name}` must be a scalar, got shape {jnp.shape(value)}.")
     return jnp.real(value)
 
 
-def transformation(name: str, value: Any) -> None:
+def transformation(name: str, value: object) -> None:
     """Checks that `value` is an optimizer, and not, say, the function that makes one."""
     if not (hasattr(value, "init") and hasattr(value, "update")):
         raise TypeError(
@@ -94,7 +102,7 @@ def transformation(name: str, value: Any) -> None:
         )
 
 
-def state(optimizer: str, value: Any, kind: type) -> None:
+def state(optimizer: str, value: object, kind: type) -> None:
     """Checks that a state belongs to the optimizer whose `update` has been given it."""
     if not isinstance(value, kind):
         raise TypeError(

@@ -6,42 +6,43 @@ for a pandas Series than for an array. So they become arrays only where the func
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import checks, cures, start
+from optax_expgd._jax.types import Tree
 
 _Traced = TypeVar("_Traced")
 
 _MOST_CHOICES = 30  # That is every choice among five columns.
 
 
-def is_list(node: Any) -> bool:
+def is_list(node: Tree) -> bool:
     return isinstance(node, list) and start.table_shape(node) is not None
 
 
-def _is_column(leaf: Any) -> bool:
+def _is_column(leaf: Tree) -> bool:
     """Whether it is an array of numbers from another library, such as a Series."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) or not hasattr(leaf, "__array__"):
         return False
-    dtype: Any = getattr(leaf, "dtype", None)
+    dtype: Tree = getattr(leaf, "dtype", None)
     if hasattr(dtype, "is_numeric"):  # Polars has types of its own.
         return np.asarray(leaf).dtype.kind in "biufc"
     return getattr(dtype, "kind", "O") in "biufc"
 
 
-def is_convertible(leaf: Any) -> bool:
+def is_convertible(leaf: Tree) -> bool:
     return isinstance(leaf, list) or _is_column(leaf)
 
 
-def as_array(leaf: Any) -> Any:
+def as_array(leaf: Tree) -> Tree:
     return jnp.array(leaf) if checks.is_traced(leaf) else np.asarray(leaf)
 
 
-def name(path: Any) -> str:
+def name(path: jax.tree_util.KeyPath) -> str:
     return f"`args{jax.tree_util.keystr(path)}`"
 
 
@@ -51,7 +52,7 @@ def _parts(whole: frozenset[int]) -> Iterator[frozenset[int]]:
     return map(frozenset, itertools.islice(itertools.chain.from_iterable(parts), _MOST_CHOICES))
 
 
-def _check_indices(leaves: list[tuple[Any, Any]], converted: frozenset[int]) -> None:
+def _check_indices(leaves: list[tuple[Tree, Tree]], converted: frozenset[int]) -> None:
     """Arrays are paired by position, where pandas would have paired these Series by label."""
     series = [i for i, (_, leaf) in enumerate(leaves) if _has_index(leaf)]
     for i, j in itertools.combinations(series, 2):
@@ -69,14 +70,14 @@ def _check_indices(leaves: list[tuple[Any, Any]], converted: frozenset[int]) -> 
         checks.warn(message)  # A series and its own lag are meant to be paired by position.
 
 
-def _has_index(leaf: Any) -> bool:
+def _has_index(leaf: Tree) -> bool:
     return _is_column(leaf) and hasattr(getattr(leaf, "index", None), "to_flat_index")
 
 
-def convert(trace: Callable[[Any], _Traced], args: Any) -> tuple[_Traced, Any]:
+def convert(trace: Callable[[Tree], _Traced], args: Tree) -> tuple[_Traced, Tree]:
     """`trace(args)` with as few of them made arrays as will do; and those `args`."""
     leaves, treedef = jax.tree.flatten_with_path(args, is_list)
-    done: dict[frozenset[int], tuple[_Traced, Any]] = {}
+    done: dict[frozenset[int], tuple[_Traced, Tree]] = {}
     errors: dict[frozenset[int], Exception] = {}
 
     def works(chosen: frozenset[int]) -> bool:

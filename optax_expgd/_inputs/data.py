@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from optax_expgd._inputs import checks, columns, cures, masks
 from optax_expgd._inputs.program import Closure
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 
 _Traced = TypeVar("_Traced")
@@ -29,7 +30,7 @@ def _loses_spacing(lines: np.ndarray) -> bool:
     rows, columns = _sample(len(lines))[:, None], _sample(lines.shape[1] - 1)
     pairs = np.stack([lines[rows, columns], lines[rows, columns + 1]])
     # The columns of a table have units of their own, so only those of one size are pooled.
-    decades: Any = np.round(np.log10(np.fmax.reduce(np.abs(pairs), (0, 2))))
+    decades = np.asarray(np.log10(np.fmax.reduce(np.abs(pairs), (0, 2)))).round()
     for decade in set(decades[np.isfinite(decades)].tolist()):
         group = pairs[:, decades == decade].reshape(2, -1)
         group = group[:, np.isfinite(group[0] - group[1]) & (group[0] != group[1])]
@@ -66,7 +67,7 @@ def _narrowing(array: np.ndarray) -> str | None:
     return None
 
 
-def _is_too_large(leaf: Any) -> bool:
+def _is_too_large(leaf: Tree) -> bool:
     """Whether it is a Python integer that JAX refuses as an argument."""
     if not isinstance(leaf, int):
         return False
@@ -74,12 +75,12 @@ def _is_too_large(leaf: Any) -> bool:
     return not limits.min <= leaf <= limits.max
 
 
-def is_input(leaf: Any) -> bool:
+def is_input(leaf: Tree) -> bool:
     """Whether a leaf of `args` is traced. All others are static."""
     return trees.is_numeric(leaf) and not isinstance(leaf, bool) and not _is_too_large(leaf)
 
 
-def _check(args: Any, function: Closure, numbers: list[Any]) -> None:
+def _check(args: Tree, function: Closure, numbers: list[Tree]) -> None:
     """Objects to the leaves that would be misread, if the function uses them."""
     faults, count = [], 0
     for path, node in jax.tree.leaves_with_path(args, columns.is_list):
@@ -95,11 +96,11 @@ def _check(args: Any, function: Closure, numbers: list[Any]) -> None:
             checks.warn(message)
 
 
-def _as_tuple(args: Any) -> tuple[Any, ...]:
+def _as_tuple(args: Tree) -> tuple[Tree, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def trace_with(trace: Callable[[Any], tuple[Any, _Traced]], args: Any) -> tuple[Any, _Traced]:
+def trace_with(trace: Callable[[Tree], tuple[Tree, _Traced]], args: Tree) -> tuple[Tree, _Traced]:
     """Calls `trace(args)`, and checks that the numbers in them survive the way into JAX.
 
     `trace` returns an `Objective` and a point. The last inputs of the objective are its `args`,
@@ -122,7 +123,7 @@ def trace_with(trace: Callable[[Any], tuple[Any, _Traced]], args: Any) -> tuple[
     return traced, x
 
 
-def _gaps(leaf: Any) -> np.ndarray:
+def _gaps(leaf: Tree) -> np.ndarray:
     """Marks what is NaN or infinite."""
     numeric = trees.is_numeric(leaf) or columns.is_convertible(leaf)
     if not numeric or checks.is_traced(leaf) or _is_too_large(leaf):
@@ -133,7 +134,7 @@ def _gaps(leaf: Any) -> np.ndarray:
         return ~np.isfinite(array.astype(narrow))
 
 
-def not_finite(args: Any, function: Closure, numbers: list[Any]) -> list[str]:
+def not_finite(args: Tree, function: Closure, numbers: list[Tree]) -> list[str]:
     """A sentence for each array that the function uses and that holds NaN or infinity."""
     used, closed = function.program.used, function.data
     used = used[: len(closed)] + used[len(used) - len(numbers) :]

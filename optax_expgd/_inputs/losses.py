@@ -5,13 +5,14 @@ derivatives need to know nothing of the loss.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from optax_expgd._inputs import checks
+from optax_expgd._jax.types import Number
 
 # Each is ρ(a²). Its second argument is a, but no more than can be squared.
 _LOSSES: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
@@ -22,7 +23,7 @@ _LOSSES: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
 }
 
 
-def read(loss: Any, f_scale: Any) -> Any:
+def read(loss: str, f_scale: ArrayLike) -> Number | None:
     """Checks both options, and returns the scale."""
     if not isinstance(loss, str) or loss not in ["linear", *_LOSSES]:
         raise ValueError(f"`loss` must be one of {['linear', *_LOSSES]}, got {loss!r}.")
@@ -30,7 +31,7 @@ def read(loss: Any, f_scale: Any) -> Any:
     return checks.hyperparameter("f_scale", f_scale, rule, lambda v: (v > 0) & (v < np.inf))
 
 
-def soften(loss: str, residuals: jax.Array, f_scale: Any) -> jax.Array:
+def soften(loss: str, residuals: jax.Array, f_scale: Number) -> jax.Array:
     eps = float(jnp.finfo(residuals.dtype).eps)
     f_scale = jnp.asarray(f_scale, residuals.dtype)
     size = jnp.abs(residuals) / f_scale

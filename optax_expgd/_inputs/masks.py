@@ -1,20 +1,19 @@
 """Masked arrays. JAX refuses those of NumPy, but reads through the mask of Astropy's."""
 
-from typing import Any
-
 import numpy as np
 
 from optax_expgd._inputs import checks, cures
+from optax_expgd._jax.types import Tree
 
 
-def hides_values(leaf: Any) -> bool:
+def hides_values(leaf: Tree) -> bool:
     """Whether it is a masked array, of NumPy or of Astropy, in which anything is masked."""
     return isinstance(leaf, np.ndarray) and bool(np.any(getattr(leaf, "mask", False)))
 
 
-def was_dropped(constant: Any) -> bool:
+def was_dropped(constant: Tree) -> bool:
     """Whether a constant of a trace is a view of a masked array, and shows a hidden value."""
-    source = getattr(constant, "val", constant)  # In jax 0.7, a constant wraps its array.
+    source: Tree = getattr(constant, "val", constant)  # In jax 0.7, a constant wraps its array.
     while isinstance(source, np.ndarray) and not hasattr(source, "mask"):
         source = source.base
     if not hides_values(source) or source.dtype.names:
@@ -25,7 +24,7 @@ def was_dropped(constant: Any) -> bool:
     return shown.size == source.size or np.isin(shown, hidden).sum() > repeats
 
 
-def warn_of_dropped(constant: Any) -> None:
+def warn_of_dropped(constant: Tree) -> None:
     """It is no error, because `.unmasked` can give the same view on purpose."""
     checks.warn(
         f"`fun` uses a masked array of shape {np.shape(constant)}, and so the values under its "

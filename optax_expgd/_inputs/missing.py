@@ -7,8 +7,7 @@ positive. A residual that is still 0 has been masked.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jax.extend import core
 from optax_expgd._inputs import checkify, residuals
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import jaxprs
+from optax_expgd._jax.types import Tree
 
 _Arrays = Callable[..., list[jax.Array]]
 
@@ -26,12 +26,12 @@ def _never_zero(eqn: core.JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
     return [jnp.where(result == 0, float(jnp.finfo(result.dtype).eps), result)]
 
 
-def _shifted(closed: Any, varies: list[bool]) -> tuple[_Arrays, list[bool]]:
+def _shifted(closed: core.ClosedJaxpr, varies: list[bool]) -> tuple[_Arrays, list[bool]]:
     """The changed function, given which inputs depend on the variables; and which outputs do."""
     jaxpr, changed = jaxprs.unclosed(closed), dict[int, _Arrays]()
     varying = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
 
-    def flags(variables: list[Any]) -> list[bool]:
+    def flags(variables: Sequence[core.Var | core.Literal]) -> list[bool]:
         return [not isinstance(var, core.Literal) and var in varying for var in variables]
 
     for eqn in jaxpr.eqns:
@@ -39,7 +39,7 @@ def _shifted(closed: Any, varies: list[bool]) -> tuple[_Arrays, list[bool]]:
             continue
         outputs = [True] * len(eqn.outvars)
         if eqn.primitive.name in ("add", "sub") and not all(inputs):
-            if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact):
+            if jnp.issubdtype(jaxprs.array_type(eqn.outvars[0]).dtype, jnp.inexact):
                 changed[id(eqn)] = functools.partial(_never_zero, eqn)
         elif jaxprs.is_call(eqn):
             changed[id(eqn)], outputs = _shifted(eqn.params["jaxpr"], inputs)
@@ -54,10 +54,10 @@ def _shifted(closed: Any, varies: list[bool]) -> tuple[_Arrays, list[bool]]:
     return run, flags(jaxpr.outvars)
 
 
-def count_present(objective: Objective, x: Any, robust: bool) -> jax.Array:
+def count_present(objective: Objective, x: Tree, robust: bool) -> jax.Array:
     """How many residuals are not masked. `x` must be a point at which none is 0 by chance."""
 
-    def plain(x: Any) -> jax.Array:
+    def plain(x: Tree) -> jax.Array:
         outputs = checkify.ignored(objective, objective.value_and_aux, x)[1]
         return residuals.ravel(outputs[1][0] if robust else outputs[0])
 

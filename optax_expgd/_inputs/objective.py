@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import chex
 import jax
@@ -16,10 +15,11 @@ from optax_expgd._inputs.program import Closure, Program
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
 from optax_expgd._jax import jaxprs, mesh, precision, tangents
+from optax_expgd._jax.types import Tree, TreeDef
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Blocks, Layout
 
-Function = Callable[..., Any]
+Call = Callable[..., Tree]
 
 
 @jax.tree_util.register_dataclass
@@ -31,21 +31,34 @@ class Objective:
     """
 
     function: Closure
-    args: list[Any]
+    args: list[Tree]
     gradient: Closure
     jacobian: Closure | None = None  # Of the residuals, for `least_squares`.
+    constraints: "Objective | None" = None  # Their values are its residuals.
 
     @property
     def dtype(self) -> np.dtype:
         return self.function.program.outputs[0].dtype
 
-    def value_and_aux(self, x: chex.ArrayTree) -> tuple[jax.Array, Any]:
+    @property
+    def parts(self) -> list["Objective"]:
+        """The function alone, and then any constraints."""
+        if self.constraints is None:
+            return [self]
+        return [dataclasses.replace(self, constraints=None), self.constraints]
+
+    def is_constant(self, x: chex.ArrayTree) -> bool:
+        """Whether its code makes no use of the variables."""
+        first = len(self.function.data)
+        return not any(self.function.program.used[first : first + len(jax.tree.leaves(x))])
+
+    def value_and_aux(self, x: chex.ArrayTree) -> tuple[jax.Array, Tree]:
         return self.function(x, self.args)
 
     def value(self, x: chex.ArrayTree) -> jax.Array:
         return self.value_and_aux(x)[0]
 
-    def evaluate(self, x: chex.ArrayTree) -> tuple[tuple[jax.Array, Any], chex.ArrayTree]:
+    def evaluate(self, x: chex.ArrayTree) -> tuple[tuple[jax.Array, Tree], chex.ArrayTree]:
         """The value and the auxiliary output, and the direction of steepest ascent."""
         out, grad = self.gradient(self.function.data, x, self.args)
         # For complex parameters that is the conjugate of JAX's gradient.
@@ -65,7 +78,9 @@ class Objective:
         """The value, for a line search to differentiate."""
         return (_value if self.function.program.has_custom_rules else Objective.value)(self, x)
 
-    def second_derivative(self, x: chex.ArrayTree, moving: Any = ()) -> Closure | Exception:
+    def second_derivative(
+        self, x: chex.ArrayTree, moving: Iterable[int] = ()
+    ) -> Closure | Exception:
         """A trace of the gradient's derivative in `x` and the given leaves, or why it has none."""
         if self.gradient.program.is_unrolled:
             return ValueError(cures.UNROLLED)
@@ -74,23 +89,34 @@ class Objective:
         except NO_DERIVATIVE as error:
             return error
 
-    def without_hessian(self, x: chex.ArrayTree, moving: Any = ()) -> Exception | None:
+    def without_hessian(self, x: chex.ArrayTree, moving: Iterable[int] = ()) -> Exception | None:
+        if self.constraints is not None:
+            own, constraints = self.parts
+            own_moving, others = self._split(moving)
+            return own.without_hessian(x, own_moving) or constraints.without_hessian(x, others)
         second = self.second_derivative(x, moving)
         return second if isinstance(second, Exception) else None
 
-    def rules(self, order: int, x: Any, moving: Any = ()) -> Hashable:
+    def rules(self, order: int, x: Tree, moving: Iterable[int] = ()) -> Hashable:
         """Tells equal objectives apart whose first or second derivatives differ."""
+        if self.constraints is not None:
+            pairs = zip(self.parts, self._split(moving), strict=True)
+            return tuple(part.rules(order, x, own) for part, own in pairs)
         closure, fun = (self.function, Objective.value) if order == 1 else (self.gradient, _slope)
         if not closure.program.has_custom_rules:
             return ()
         return rules.fingerprint(fun, 1, moving, self, x)
 
-    def key(self, *inputs: Any, order: int = 0, moving: Any = ()) -> Hashable | None:
+    def key(self, *inputs: Tree, order: int = 0, moving: Iterable[int] = ()) -> Hashable | None:
         """The key in `cache` for a function of this objective, `x` and other inputs.
 
         `order` is that of the derivative that it takes itself, and the transformations around it
         may take more. Under `jit` there is no telling how many, so no key would be safe.
         """
+        if self.constraints is not None:
+            pairs = zip(self.parts, self._split(moving), strict=True)
+            keys = tuple(part.key(*inputs, order=order, moving=own) for part, own in pairs)
+            return None if None in keys else keys
         if not self.function.program.has_custom_rules:
             return ()
         pending = tangents.pending((self, inputs))
@@ -102,6 +128,11 @@ class Objective:
         funs = Objective.value_and_aux, Objective.evaluate
         return tuple(rules.fingerprint(fun, depth, moving, self, inputs[0]) for fun in funs)
 
+    def _split(self, moving: Iterable[int]) -> tuple[list[int], list[int]]:
+        """The positions of some leaves, within each of the two `parts`."""
+        own, others = (len(jax.tree.leaves(part)) for part in self.parts)
+        return [i for i in moving if i < own], [i - own for i in moving if 0 <= i - own < others]
+
 
 def _slope(objective: Objective, x: chex.ArrayTree) -> chex.ArrayTree:
     return objective.gradient(objective.function.data, x, objective.args)[1]
@@ -112,7 +143,7 @@ def _value(objective: Objective, x: chex.ArrayTree) -> jax.Array:
     return objective.value(x)
 
 
-def _value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+def _value_jvp(primals: tuple, changes: Tree) -> tuple[jax.Array, jax.Array]:
     if tangents.moving(changes[0]):
         return tangents.jvp(Objective.value, primals, tangents.moving(changes))
     (value, _), grad = primals[0].evaluate(primals[1])
@@ -124,7 +155,7 @@ def _value_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
 _value.defjvp(_value_jvp, symbolic_zeros=True)
 
 
-def scalar(value: Any, aux: Any) -> tuple[jax.Array, Any]:
+def scalar(value: Tree, aux: Tree) -> tuple[jax.Array, Tree]:
     """Checks the output of a function to be minimized."""
     if not trees.is_numeric(value):
         hint = " Set `has_aux=True` if it returns (value, aux)." if _is_pair(value) else ""
@@ -137,13 +168,13 @@ def scalar(value: Any, aux: Any) -> tuple[jax.Array, Any]:
     return jnp.asarray(value, dtype), aux
 
 
-def _is_pair(out: Any) -> bool:
+def _is_pair(out: Tree) -> bool:
     return isinstance(out, tuple | list) and len(out) == 2
 
 
 def bind(
-    fun: Function, frame: Frame, args: tuple[Any, ...], has_aux: bool, read: Function = scalar
-) -> tuple[Function, list[Any]]:
+    fun: Call, frame: Frame, args: tuple[Tree, ...], has_aux: bool, read: Call = scalar
+) -> tuple[Call, list[Tree]]:
     """`fun` as a function of the variables and of the numbers in `args`; and those numbers."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
@@ -151,7 +182,7 @@ def bind(
     leaves, treedef = jax.tree.flatten(args)
     traced = list(map(data.is_input, leaves))
 
-    def call(x: chex.ArrayTree, numbers: list[Any]) -> tuple[jax.Array, Any]:
+    def call(x: chex.ArrayTree, numbers: list[Tree]) -> tuple[jax.Array, Tree]:
         rest = iter(numbers)
         filled = [next(rest) if keep else leaf for leaf, keep in zip(leaves, traced, strict=True)]
         out = fun(frame.fill(x), *jax.tree.unflatten(treedef, filled))
@@ -163,7 +194,7 @@ def bind(
 
 
 def derive(
-    how: Function, call: Function, function: Closure, x: Any, numbers: Any, *types: Any
+    how: Call, call: Call, function: Closure, x: Tree, numbers: Tree, *types: Hashable
 ) -> Closure:
     """A trace of `how(call, x, numbers, *others)`, where `function` is that of `call`."""
     if function.program.has_custom_rules:
@@ -176,18 +207,24 @@ def derive(
 
 @functools.lru_cache(cache.SIZE)
 @trees.mixing_dtypes
-def _derive(how: Function, program: Program, treedef: Any, types: Any, others: Any) -> Closure:
-    def derived(closed: Any, *inputs: Any) -> Any:
+def _derive(
+    how: Call,
+    program: Program,
+    treedef: TreeDef,
+    types: tuple[Hashable, ...],
+    others: tuple[Hashable, ...],
+) -> Closure:
+    def derived(closed: list[Tree], *inputs: Tree) -> Tree:
         return how(Closure(program, closed), *inputs)
 
     return Closure.trace(derived, *treedef.unflatten(types), *others)
 
 
-def _gradient(call: Function, x: Any, numbers: Any) -> Any:
+def _gradient(call: Call, x: Tree, numbers: Tree) -> Tree:
     return jax.value_and_grad(call, has_aux=True)(x, numbers)
 
 
-def works_forward(call: Function, x: Any, numbers: Any) -> bool:
+def works_forward(call: Call, x: Tree, numbers: Tree) -> bool:
     """Whether `call` has a derivative in forward mode."""
     try:
         traced = jax.make_jaxpr(lambda x: jax.jvp(lambda x: call(x, numbers), (x,), (x,)))(x)
@@ -196,7 +233,7 @@ def works_forward(call: Function, x: Any, numbers: Any) -> bool:
     return all(eqn.primitive.name not in jaxprs.BACKWARD_ONLY for eqn in jaxprs.equations(traced))
 
 
-def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective, chex.ArrayTree]:
+def of(call: Call, x: chex.ArrayTree, numbers: list[Tree]) -> tuple[Objective, chex.ArrayTree]:
     """Traces a result of `bind`. Also returns `x`, typed as iterates will be inside `shard_map`."""
     x = mesh.vary(mesh.on_mesh(x) if mesh.is_set() else x, mesh.varying_axes(x))
     function = Closure.trace(call, x, numbers)
@@ -206,8 +243,9 @@ def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective
         return of(call, mesh.vary(x, its), numbers)
     if its != ours and any(name.startswith("psum") for name in function.program.primitives):
         raise ValueError(
-            f"`fun` sums over the axes {sorted(ours - its)} of `shard_map`, along which the start "
-            "is split. To shard the parameters, call the solver under `jit`, outside `shard_map`."
+            f"`fun` sums over the axes {sorted(ours - its, key=str)} of `shard_map`, along which "
+            "the start is split. To shard the parameters, call the solver under `jit`, outside "
+            "`shard_map`."
         )
     try:
         return Objective(function, numbers, derive(_gradient, call, function, x, numbers)), x
@@ -226,11 +264,11 @@ def of(call: Function, x: chex.ArrayTree, numbers: list[Any]) -> tuple[Objective
 
 
 def trace(
-    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool, precise: bool
+    fun: Call, x: chex.ArrayTree, frame: Frame, args: Tree, has_aux: bool, precise: bool
 ) -> tuple[Objective, chex.ArrayTree]:
     """Traces a function with a scalar value afresh; if `precise`, with full matrix products."""
 
-    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+    def attempt(args: tuple[Tree, ...]) -> tuple[Objective, chex.ArrayTree]:
         call, numbers = bind(fun, frame, args, has_aux)
         return of(call, x, numbers)
 

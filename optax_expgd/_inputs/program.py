@@ -1,13 +1,15 @@
 """A traced function that compares equal to any other trace of the same computation."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import jax
+from jax.extend import core
 
 from optax_expgd._inputs import masks
 from optax_expgd._jax import jaxprs, xla
+from optax_expgd._jax.types import Tree, TreeDef
 from optax_expgd._numerics import trees
 
 
@@ -18,20 +20,20 @@ class Program:
     Two programs can be equal though their custom derivative rules differ: see `Objective.key`.
     """
 
-    def __init__(self, jaxpr: Any, out_tree: Any, refs: dict[int, Any]) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: TreeDef, refs: dict[int, object]) -> None:
         self.jaxpr, self.out_tree, self.refs = jaxpr, out_tree, refs
         self.primitives = {eqn.primitive.name for eqn in self.equations()}
         self.has_custom_rules = not self.primitives.isdisjoint(jaxprs.CUSTOM)
 
     @functools.cached_property
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         return jaxprs.fingerprint(self.jaxpr), self.out_tree, tuple(map(id, self.refs.values()))
 
     @functools.cached_property
     def _hash(self) -> int:
         return hash(self._key)
 
-    def equations(self) -> Iterator[Any]:
+    def equations(self) -> Iterator[core.JaxprEqn]:
         return jaxprs.equations(self.jaxpr)
 
     @functools.cached_property
@@ -48,7 +50,7 @@ class Program:
         return xla.is_unrolled(self.jaxpr)
 
     @property
-    def outputs(self) -> Any:
+    def outputs(self) -> Tree:
         """The types of what it returns."""
         return self.out_tree.unflatten([var.aval for var in self.jaxpr.outvars])
 
@@ -63,10 +65,10 @@ class Closure(NamedTuple):
     """A program with the arrays that it closes over, which are the leaves of this pytree."""
 
     program: Program
-    data: list[Any]  # None in place of a reference, which stays in the program.
+    data: list[Tree]  # None in place of a reference, which stays in the program.
 
     @classmethod
-    def trace(cls, fun: Callable[..., Any], *args: Any) -> "Closure":
+    def trace(cls, fun: Callable[..., Tree], *args: Tree) -> "Closure":
         """`fun` as it is now."""
         # JAX remembers its traces by function, and has never seen this lambda.
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*args)
@@ -87,7 +89,7 @@ class Closure(NamedTuple):
         program = Program(jaxpr, self.program.out_tree, self.program.refs)
         return Closure(program, [*self.data, *numbers])
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         data = [self.program.refs.get(i, leaf) for i, leaf in enumerate(self.data)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *data, *jax.tree.leaves(args))
         return self.program.out_tree.unflatten(outputs)

@@ -1,8 +1,8 @@
 """Reading a user's `bounds`: matching them to the start, checking them and rounding them."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+import types
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import chex
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from optax_expgd._inputs import checks
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.box import Box
 
@@ -26,12 +27,12 @@ def renamed(message: str, name: str) -> str:
     return message.replace("`bounds", f"`{name}")
 
 
-def _has_names(bounds: Any) -> bool:
+def _has_names(bounds: Tree) -> bool:
     listed = isinstance(bounds, tuple | list) and any(isinstance(b, Mapping) for b in bounds)
     return listed or isinstance(bounds, Mapping)
 
 
-def sides(bounds: Any) -> Any:
+def sides(bounds: Tree) -> Tree:
     """The two sides of `bounds`, or its names, as far as that can be checked without a start."""
     if _has_names(bounds):
         return bounds
@@ -47,13 +48,13 @@ def sides(bounds: Any) -> Any:
     return bounds[0], bounds[1]
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: Tree) -> bool:
     if type(item) in (tuple, list):
         return len(item) == 2 and all(e is None or getattr(e, "ndim", 0) == 0 for e in item)
     return getattr(item, "shape", None) == (2,)
 
 
-def _may_be_pairs(bounds: tuple[Any, Any], params: chex.ArrayTree) -> bool:
+def _may_be_pairs(bounds: tuple[Tree, Tree], params: chex.ArrayTree) -> bool:
     """Whether two sides could as well be the (min, max) of two variables."""
     sequences = all(type(side) in (tuple, list) and _is_pair(side) for side in bounds)
     if optax.tree.size(params) != 2 or not sequences:
@@ -67,7 +68,7 @@ def _may_be_pairs(bounds: tuple[Any, Any], params: chex.ArrayTree) -> bool:
     return all(side[0] < side[1] for side in bounds)
 
 
-def _by_name(bounds: Mapping[Any, Any], node: Any, name: str) -> list[tuple[Any, Any]]:
+def _by_name(bounds: Mapping[Hashable, Tree], node: Tree, name: str) -> list[tuple[Tree, Tree]]:
     children, _ = jax.tree_util.tree_flatten_with_path(node, lambda child: child is not node)
     children = [(path, child) for path, child in children if jax.tree.leaves(child)]
     known = [jax.tree_util.keystr(path, simple=True) for path, _ in children if path]
@@ -88,7 +89,7 @@ def _by_name(bounds: Mapping[Any, Any], node: Any, name: str) -> list[tuple[Any,
     return pairs
 
 
-def _match(bounds: Any, node: Any, name: str) -> list[tuple[Any, Any]]:
+def _match(bounds: Tree, node: Tree, name: str) -> list[tuple[Tree, Tree]]:
     """A pair of bounds for each leaf of `node`."""
     if isinstance(bounds, Mapping):
         return _by_name(bounds, node, name)
@@ -100,7 +101,7 @@ def _match(bounds: Any, node: Any, name: str) -> list[tuple[Any, Any]]:
     return list(zip(*(_spread(side, node, name) for side in bounds), strict=True))
 
 
-def read(bounds: Any, params: chex.ArrayTree, name: str) -> Box:
+def read(bounds: Tree, params: chex.ArrayTree, name: str) -> Box:
     """Matches the result of `sides` to `params`, which the user knows as `name`."""
     paths, treedef = jax.tree_util.tree_flatten_with_path(params)
     ends = [
@@ -110,13 +111,15 @@ def read(bounds: Any, params: chex.ArrayTree, name: str) -> Box:
     return Box(*(jax.tree.unflatten(treedef, [pair[i] for pair in ends]) for i in range(2)))
 
 
-def common(bounds: Any, params: chex.ArrayTree, name: str, others: Any = ()) -> Box | None:
+def common(
+    bounds: Tree, params: chex.ArrayTree, name: str, others: Sequence[Box] = ()
+) -> Box | None:
     """The part that a user's `bounds`, which may be None, shares with other boxes."""
     boxes = [*([] if bounds is None else [read(sides(bounds), params, name)]), *others]
     return functools.reduce(trees.mixing_dtypes(Box.intersect), boxes) if boxes else None
 
 
-def _spread(side: Any, node: Any, name: str) -> list[Any]:
+def _spread(side: Tree, node: Tree, name: str) -> list[Tree]:
     """One bound for each leaf of `node`, from a prefix of it."""
     count = len(jax.tree.leaves(node))
     numbers = type(node) is tuple and all(getattr(item, "ndim", None) == 0 for item in node)
@@ -144,14 +147,14 @@ def _spread(side: Any, node: Any, name: str) -> list[Any]:
     ]
 
 
-def _leaf_bounds(name: str, leaf: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
+def _leaf_bounds(name: str, leaf: Tree, lower: Tree, upper: Tree) -> tuple[Tree, ...]:
     shape, dtype = np.shape(leaf), jnp.result_type(leaf)
     ends = []
     for side, default in [(lower, -np.inf), (upper, np.inf)]:
         side = default if side is None else side
         if not trees.is_numeric(side) or jnp.iscomplexobj(side):
             raise TypeError(f"`bounds` of {name} must be real numbers, got {side!r}.")
-        extents = zip(np.shape(side)[::-1], shape[::-1], strict=False)
+        extents: Iterable[tuple[int, int]] = zip(np.shape(side)[::-1], shape[::-1], strict=False)
         if np.ndim(side) > len(shape) or any(a not in (1, b) for a, b in extents):
             raise ValueError(f"`bounds` of {name} has shape {np.shape(side)}, not {shape}.")
         ends.append(side if checks.is_traced(side) else np.asarray(side).astype(float))
@@ -168,18 +171,18 @@ def _leaf_bounds(name: str, leaf: Any, lower: Any, upper: Any) -> tuple[Any, ...
         )
     inner = _inward(lower, dtype, 1), _inward(upper, dtype, -1)
     # Equal bounds that the dtype cannot hold would cross, so they fix the nearest number.
-    xp: Any = jnp if traced else np
+    xp: types.ModuleType = jnp if traced else np
     wide = xp.result_type(float)
     with np.errstate(over="ignore"):
         crossed = (inner[0] > inner[1]) & (lower.astype(wide) <= upper.astype(wide))
         return tuple(xp.where(crossed, lower.astype(dtype), end) for end in inner)
 
 
-def _inward(side: Any, dtype: np.dtype, sign: int) -> Any:
+def _inward(side: Tree, dtype: np.dtype, sign: int) -> Tree:
     """Rounds a bound to `dtype`, towards the inside of the box, which lies towards sign·inf."""
     if checks.is_traced(side) and jnp.result_type(side) == dtype:
         return side.astype(dtype)
-    xp: Any = jnp if checks.is_traced(side) else np
+    xp = checks.module_for(side)
     exact = jnp.asarray(jax.lax.stop_gradient(side)) if xp is jnp else np.asarray(side)
     exact = exact.astype(xp.result_type(float))
     with np.errstate(all="ignore"):

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import chex
 import jax
@@ -11,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._inputs import cache, data, losses, objective
-from optax_expgd._inputs.objective import Function, Objective
+from optax_expgd._inputs.objective import Call, Objective
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
 from optax_expgd._jax import jaxprs, mesh, precision, sparsity, tangents, xla
+from optax_expgd._jax.types import Number, Tree, TreeDef
 from optax_expgd._numerics import blocks, jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 
@@ -23,7 +23,7 @@ _MAX_ROWS = 5_000  # For a function with only a reverse derivative, each costs a
 
 
 @trees.mixing_dtypes
-def ravel(residuals: Any) -> jax.Array:
+def ravel(residuals: Tree) -> jax.Array:
     """One real vector. A complex residual counts as two."""
     dtype, parts = trees.scalar_dtype(residuals), []
     for leaf in map(jnp.asarray, jax.tree.leaves(residuals)):
@@ -32,7 +32,7 @@ def ravel(residuals: Any) -> jax.Array:
 
 
 @trees.mixing_dtypes
-def _read(residuals: Any, aux: Any) -> tuple[jax.Array, Any]:
+def _read(residuals: Tree, aux: Tree) -> tuple[jax.Array, Tree]:
     leaves = jax.tree.leaves(residuals)
     if not leaves or not all(map(trees.is_numeric, leaves)):
         raise TypeError(
@@ -50,7 +50,7 @@ def _read(residuals: Any, aux: Any) -> tuple[jax.Array, Any]:
     return jnp.sum(jnp.square(ravel(residuals))) / 2, (residuals, aux)
 
 
-def _flat(call: Function, x: Any, numbers: Any) -> tuple[Callable[..., jax.Array], jax.Array]:
+def _flat(call: Call, x: Tree, numbers: Tree) -> tuple[Callable[..., jax.Array], jax.Array]:
     layout = Layout.of(x).flat()
 
     def fun(vector: jax.Array) -> jax.Array:
@@ -63,7 +63,7 @@ def _flat(call: Function, x: Any, numbers: Any) -> tuple[Callable[..., jax.Array
 # Each of these stacks the columns of the Jacobian, times `scale`, and the residuals.
 
 
-def _forward(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+def _forward(call: Call, x: Tree, numbers: Tree, scale: jax.Array) -> jax.Array:
     fun, at = _flat(call, x, numbers)
     residuals, product = jax.linearize(fun, at)
     if at.size > UNROLLED or mesh.is_spread((x, numbers, residuals)):
@@ -75,13 +75,13 @@ def _forward(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Arra
     return stack
 
 
-def _forward_loop(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+def _forward_loop(call: Call, x: Tree, numbers: Tree, scale: jax.Array) -> jax.Array:
     fun, at = _flat(call, x, numbers)
     values, columns = jacobian.rows(lambda v: jax.jvp(fun, (at,), (v * scale,)), at)
     return jnp.concatenate([columns, values[:1]])
 
 
-def _transposed(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+def _transposed(call: Call, x: Tree, numbers: Tree, scale: jax.Array) -> jax.Array:
     """A custom VJP is linear, and the transpose of that is the forward derivative."""
     fun, at = _flat(call, x, numbers)
     residuals, pull_back = jax.vjp(fun, at)
@@ -90,7 +90,7 @@ def _transposed(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.A
     return jnp.concatenate([columns, residuals[None]])
 
 
-def _reverse(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Array:
+def _reverse(call: Call, x: Tree, numbers: Tree, scale: jax.Array) -> jax.Array:
     fun, at = _flat(call, x, numbers)
     residuals, pull_back = jax.vjp(fun, at)
     (rows,) = jacobian.rows(pull_back, residuals)
@@ -98,12 +98,12 @@ def _reverse(call: Function, x: Any, numbers: Any, scale: jax.Array) -> jax.Arra
 
 
 @functools.lru_cache(cache.SIZE)
-def _flat_type(treedef: Any, types: tuple[Any, ...]) -> Any:
+def _flat_type(treedef: TreeDef, types: tuple[Hashable, ...]) -> jax.core.AbstractValue:
     pack = trees.mixing_dtypes(lambda x: Layout.of(x).flat().pack(x))
     return jax.make_jaxpr(pack)(treedef.unflatten(types)).out_avals[0]
 
 
-def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
+def _modes(traced: Objective, call: Call, x: Tree) -> list[Call]:
     """The ways to the Jacobian that may work, cheapest first."""
     program = traced.function.program
     rows = count(traced)
@@ -119,10 +119,10 @@ def _modes(traced: Objective, call: Function, x: Any) -> list[Function]:
     return [*(reverse if wide else []), _forward, _forward_loop]
 
 
-def _softened(call: Function, loss: str) -> Function:
+def _softened(call: Call, loss: str) -> Call:
     """`call` with a robust loss, whose scale is the last of the numbers."""
 
-    def softened(x: Any, numbers: list[Any]) -> tuple[jax.Array, Any]:
+    def softened(x: Tree, numbers: list[Tree]) -> tuple[jax.Array, Tree]:
         _, plain = call(x, numbers[:-1])
         soft = losses.soften(loss, ravel(plain[0]), numbers[-1])
         return jnp.sum(jnp.square(soft)) / 2, (soft, plain)
@@ -130,7 +130,7 @@ def _softened(call: Function, loss: str) -> Function:
     return softened
 
 
-def _with_jacobian(traced: Objective, call: Function, x: chex.ArrayTree) -> Objective:
+def _with_jacobian(traced: Objective, call: Call, x: chex.ArrayTree) -> Objective:
     scale = _flat_type(jax.tree.structure(x), tuple(map(jax.typeof, jax.tree.leaves(x))))
     for mode in (modes := _modes(traced, call, x)):
         try:
@@ -143,13 +143,13 @@ def _with_jacobian(traced: Objective, call: Function, x: chex.ArrayTree) -> Obje
 
 
 def trace(
-    fun: Function,
+    fun: Call,
     x: chex.ArrayTree,
     frame: Frame,
-    args: Any,
+    args: Tree,
     has_aux: bool,
     loss: str = "linear",
-    f_scale: Any = None,
+    f_scale: Number | None = None,
 ) -> tuple[Objective, chex.ArrayTree]:
     """The cost, with (residuals, aux) as its auxiliary output. A large Jacobian is left out.
 
@@ -157,7 +157,7 @@ def trace(
     last in its `args`.
     """
 
-    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+    def attempt(args: tuple[Tree, ...]) -> tuple[Objective, chex.ArrayTree]:
         call, numbers = objective.bind(fun, frame, args, has_aux, _read)
         if loss != "linear":
             call, numbers = _softened(call, loss), [*numbers, f_scale]
@@ -169,16 +169,16 @@ def trace(
 
 
 def trace_either(
-    fun: Function, x: chex.ArrayTree, frame: Frame, args: Any, has_aux: bool
+    fun: Call, x: chex.ArrayTree, frame: Frame, args: Tree, has_aux: bool
 ) -> tuple[Objective, chex.ArrayTree]:
     """As `trace`, but a scalar is the value itself, and leaves None in place of the residuals."""
 
-    def read(out: Any, _: Any) -> tuple[jax.Array, Any]:
+    def read(out: Tree, _: object) -> tuple[jax.Array, Tree]:
         if trees.is_numeric(out) and np.shape(out) == ():
             return objective.scalar(out, (None, None))
         return _read(out, None)
 
-    def attempt(args: tuple[Any, ...]) -> tuple[Objective, chex.ArrayTree]:
+    def attempt(args: tuple[Tree, ...]) -> tuple[Objective, chex.ArrayTree]:
         call, numbers = objective.bind(fun, frame, args, has_aux, read)
         traced, typed = objective.of(call, x, numbers)
         return _with_jacobian(traced, call, typed) if count(traced) else traced, typed

@@ -1,6 +1,6 @@
 """A user's start: the variables in it, and the leaves that only pass through."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -9,10 +9,11 @@ import numpy as np
 
 from optax_expgd._inputs import masks
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Tree, TreeDef
 from optax_expgd._numerics import trees
 
 
-def table_shape(node: Any) -> tuple[int, ...] | None:
+def table_shape(node: Tree) -> tuple[int, ...] | None:
     """The shape of a scalar or of a rectangular nest of lists of scalars; else None."""
     if not isinstance(node, list):
         return () if trees.is_numeric(node) and np.ndim(node) == 0 else None
@@ -24,21 +25,21 @@ def table_shape(node: Any) -> tuple[int, ...] | None:
 class Frame(NamedTuple):
     """A start without its variables: functions, strings, flags and PRNG keys."""
 
-    treedef: Any
-    others: list[Any]  # None where a variable goes.
+    treedef: TreeDef
+    others: list[Tree]  # None where a variable goes.
 
-    def fill(self, params: chex.ArrayTree) -> Any:
+    def fill(self, params: chex.ArrayTree) -> Tree:
         """The start's tree, with `params` for its variables."""
         variables = iter(jax.tree.leaves(params))
         return self.treedef.unflatten([next(variables) if o is None else o for o in self.others])
 
 
 @trees.mixing_dtypes
-def split(name: str, start: Any) -> tuple[chex.ArrayTree, Frame]:
+def split(name: str, start: Tree) -> tuple[chex.ArrayTree, Frame]:
     """The variables as float arrays, with None for other leaves. A list of numbers is one array."""
     leaves, treedef = jax.tree.flatten(start, is_leaf=lambda node: table_shape(node) is not None)
 
-    def convert(leaf: Any) -> jax.Array | None:
+    def convert(leaf: Tree) -> jax.Array | None:
         if not isinstance(leaf, list) and (isinstance(leaf, bool) or not trees.is_numeric(leaf)):
             return None
         if masks.hides_values(leaf):

@@ -5,7 +5,6 @@ column would compute the terms of all.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jax.extend import core
 from optax_expgd._jax import jaxprs, mesh
 
 
-def _support(eqn: Any, known: np.ndarray | None) -> list[np.ndarray | None]:
+def _support(eqn: core.JaxprEqn, known: np.ndarray | None) -> list[np.ndarray | None]:
     """Where the outputs of a linear equation can be nonzero, given that of its first input."""
     name, params = eqn.primitive.name, eqn.params
     if known is None:
@@ -28,7 +27,7 @@ def _support(eqn: Any, known: np.ndarray | None) -> list[np.ndarray | None]:
         )
         return [known[tuple(map(slice, *ends))]]
     if name == "squeeze" or name == "reshape" and params["dimensions"] is None:
-        return [known.reshape(eqn.outvars[0].aval.shape)]
+        return [known.reshape(jaxprs.array_type(eqn.outvars[0]).shape)]
     if name == "unstack":
         return list(np.moveaxis(known, params["axis"], 0))
     if name == "split":
@@ -42,7 +41,7 @@ def columns(linear: Callable[[jax.Array], jax.Array], scale: jax.Array) -> list[
     jaxpr = jaxprs.unclosed(closed)
 
     def column(one_hot: np.ndarray) -> jax.Array:
-        support: dict[Any, np.ndarray | None] = {jaxpr.invars[0]: one_hot}
+        support: dict[object, np.ndarray | None] = {jaxpr.invars[0]: one_hot}
         kept, dropped = [], []
         for eqn in jaxpr.eqns:
             first, *_ = inputs = [
@@ -57,7 +56,8 @@ def columns(linear: Callable[[jax.Array], jax.Array], scale: jax.Array) -> list[
             if reads:
                 support.update(zip(eqn.outvars, _support(eqn, support.get(first)), strict=True))
         zeros = [
-            mesh.vary(jnp.zeros(v.aval.shape, v.aval.dtype), mesh.varying(v.aval)) for v in dropped
+            mesh.vary(jnp.zeros(kind.shape, kind.dtype), mesh.varying(kind))
+            for kind in map(jaxprs.array_type, dropped)
         ]
         sparse = core.Jaxpr(
             [],

@@ -2,8 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Flag, Tree
+
+_T = TypeVar("_T")
 
 Moving = dict[int, jax.Array]  # Tangents, by the position of their leaf.
 
 
-def moving(tangents: Any) -> Moving:
+def moving(tangents: Tree) -> Moving:
     """Those tangents of a rule with `symbolic_zeros` that may be nonzero."""
     return {
         index: tangent
@@ -25,11 +28,13 @@ def moving(tangents: Any) -> Moving:
     }
 
 
-def restrict(fun: Callable[..., Any], args: Any, indices: Any) -> tuple[Callable[..., Any], Moving]:
+def restrict(
+    fun: Callable[..., _T], args: Tree, indices: Iterable[int]
+) -> tuple[Callable[[Moving], _T], Moving]:
     """`fun(*args)` as a function of some leaves, and those. The others may have no derivative."""
     leaves, treedef = jax.tree.flatten(args)
 
-    def partial(some: Moving) -> Any:
+    def partial(some: Moving) -> _T:
         return fun(
             *jax.tree.unflatten(treedef, [some.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
@@ -37,7 +42,7 @@ def restrict(fun: Callable[..., Any], args: Any, indices: Any) -> tuple[Callable
     return partial, {index: leaves[index] for index in indices}
 
 
-def jvp(fun: Callable[..., Any], args: Any, changes: Moving) -> tuple[Any, Any]:
+def jvp(fun: Callable[..., _T], args: Tree, changes: Moving) -> tuple[_T, _T]:
     partial, some = restrict(fun, args, changes)
     return jax.jvp(partial, (some,), (changes,))
 
@@ -48,7 +53,7 @@ def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return jax.lax.div(top, bottom)
 
 
-def _divide_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+def _divide_jvp(primals: tuple, changes: Tree) -> tuple[jax.Array, jax.Array]:
     quotient, some = divide(*primals), moving(changes)
     terms = [jax.lax.div(some[0], primals[1])] if 0 in some else []
     terms += [jax.lax.mul(-quotient, jax.lax.div(some[1], primals[1]))] if 1 in some else []
@@ -58,16 +63,16 @@ def _divide_jvp(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
 divide.defjvp(_divide_jvp, symbolic_zeros=True)
 
 
-def nan_unless(trusted: Any, change: jax.Array) -> jax.Array:
+def nan_unless(trusted: Flag, change: jax.Array) -> jax.Array:
     """A tangent that is NaN unless `trusted`, and yet spoils no derivative that does not use it.
 
     It is a solve with the identity only to have a transpose of its own.
     """
 
-    def spoil(_: Any, change: jax.Array) -> jax.Array:
+    def spoil(_: object, change: jax.Array) -> jax.Array:
         return jnp.where(trusted, change, jnp.nan)
 
-    def spoil_back(_: Any, weight: jax.Array) -> jax.Array:
+    def spoil_back(_: object, weight: jax.Array) -> jax.Array:
         return jnp.where(trusted | jnp.all(weight == 0), weight, jnp.nan)
 
     return jax.lax.custom_linear_solve(lambda v: v, change, spoil, spoil_back, symmetric=True)
@@ -80,13 +85,13 @@ def undefined(like: jax.Array, changes: Moving) -> jax.Array:
     return nan_unless(False, mesh.unvary(change, mesh.varying_axes(like)))
 
 
-def without_transpose(linear: Callable[[Any], Any], change: Any, zeros: Any) -> Any:
+def without_transpose(linear: Callable[[Moving], _T], change: Moving, zeros: _T) -> _T:
     """`linear(change)`, shaped like `zeros`. Reverse mode gives NaN, or 0 for a weight of 0."""
 
-    def shear(sign: int, pair: Any) -> Any:
+    def shear(sign: int, pair: tuple[Moving, _T]) -> tuple[Moving, _T]:
         return pair[0], jax.tree.map(lambda a, b: a + sign * b, pair[1], linear(pair[0]))
 
-    def back(_: Any, pair: Any) -> Any:
+    def back(_: object, pair: tuple[Moving, _T]) -> tuple[Moving, _T]:
         unused = jnp.array([jnp.all(leaf == 0) for leaf in jax.tree.leaves(pair[1])]).all()
         return jax.tree.map(lambda leaf: jnp.where(unused, leaf, jnp.nan), pair)
 
@@ -110,7 +115,7 @@ def warn_if_used(change: jax.Array, message: str) -> jax.Array:
     return _warning.bind(change, message=message)
 
 
-def _warn(result: Any, message: str) -> list[Any]:
+def _warn(result: _T, message: str) -> list[_T]:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     return [result]
 
@@ -123,7 +128,7 @@ ad.deflinear2(_warning, lambda weight, _, message: _warn(weight, message))
 mlir.register_lowering(_warning, lambda _, change, message: _warn(change, message))
 
 
-def pending(tree: Any) -> list[set[int]] | None:
+def pending(tree: Tree) -> list[set[int]] | None:
     """For each derivative that is being taken through `tree`, the leaves that move in it.
 
     None if `tree` is staged, as under `jit`, since any derivative may then be taken later.
@@ -143,11 +148,11 @@ class _Staged(Exception):
     pass
 
 
-def _probe_staged(*_: Any, note: Any) -> Any:
+def _probe_staged(*_: object, note: Callable[..., None]) -> Tree:
     raise _Staged
 
 
-def _probe_jvp(primals: Any, changes: Any, note: Any) -> Any:
+def _probe_jvp(primals: tuple, changes: Tree, note: Callable[..., None]) -> Tree:
     real = (type(t) is not ad.Zero and jax.typeof(t).dtype != jax.dtypes.float0 for t in changes)
     note({index for index, moves in enumerate(real) if moves})
     return _probe.bind(*primals, note=note), []

@@ -1,18 +1,22 @@
 """Hints that change how XLA runs a program, and not what it computes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from optax_expgd._jax import arrays, jaxprs, mesh
+from optax_expgd._jax.types import AnyJaxpr, Tree
+
+_T = TypeVar("_T")
 
 
-def once(tree: Any) -> Any:
+def once(tree: _T) -> _T:
     """Asks XLA to compute `tree` once, and not again inside every kernel that reads it."""
     return tree if arrays.is_numpy() else jax.lax.optimization_barrier(tree)
 
@@ -24,11 +28,11 @@ def any_lane(condition: jax.Array) -> jax.Array:
 
 
 @any_lane.def_vmap
-def _any_lane_vmap(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+def _any_lane_vmap(size: int, batched: object, condition: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(jnp.any(condition)), False
 
 
-def if_any_lane(condition: jax.Array, if_true: Callable[[], Any], otherwise: Any) -> Any:
+def if_any_lane(condition: jax.Array, if_true: Callable[[], _T], otherwise: _T) -> _T:
     """`if_true()`, unless no lane has need of it."""
     if arrays.is_numpy():
         return if_true() if condition else otherwise
@@ -42,11 +46,11 @@ def mean_over_lanes(value: jax.Array) -> jax.Array:
 
 
 @mean_over_lanes.def_vmap
-def _mean_over_lanes_vmap(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+def _mean_over_lanes_vmap(size: int, batched: object, value: jax.Array) -> tuple[jax.Array, bool]:
     return mean_over_lanes(jnp.mean(value)), False
 
 
-def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], args: Any) -> Any:
+def by_platform(cpu: Callable[..., _T], default: Callable[..., _T], args: Tree) -> _T:
     """Like `lax.platform_dependent`, but `default` is traced only if it is lowered.
 
     Batching a loop takes as long as all other tracing, and most programs never need the result.
@@ -68,7 +72,7 @@ def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], args: Any)
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
-def _call(*leaves: jax.Array, fun: Callable[..., Any], types: Any) -> Any:
+def _call(*leaves: jax.Array, fun: Callable[..., _T], types: object) -> _T:
     return fun(*leaves)
 
 
@@ -99,22 +103,22 @@ SMALL = 1024  # Above this many entries, XLA may hand an operation to threads or
 _FEW, _MOST_OPERATIONS = 16, 15_000
 
 # For code that runs in microseconds, optimizing it takes far longer than it could save.
-QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+QUICK_TO_COMPILE: dict[str, int | bool] = {"xla_backend_optimization_level": 0}
 if NEEDS_HINTS:
     QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
-def at_most(size: Any, limit: int) -> bool:
+def at_most(size: object, limit: int) -> bool:
     """Whether a size is known to be within a limit. Under `jax.export` it may be symbolic."""
     return isinstance(size, int) and size <= limit
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or type(chosen) is str else chosen
 
 
-def is_small(jaxpr: Any) -> bool:
+def is_small(jaxpr: AnyJaxpr) -> bool:
     """Whether a function has only small arrays and no loop, and so runs in microseconds."""
     return all(
         eqn.primitive.name not in ("while", "scan")
@@ -123,7 +127,7 @@ def is_small(jaxpr: Any) -> bool:
     )
 
 
-def is_unrolled(jaxpr: Any) -> bool:
+def is_unrolled(jaxpr: AnyJaxpr) -> bool:
     """Whether a gradient has so many operations on single numbers that XLA cannot cope with its
     derivative. A loop in Python over the data makes such a program.
     """
@@ -131,13 +135,13 @@ def is_unrolled(jaxpr: Any) -> bool:
     return sum(at_most(getattr(aval, "size", 0), _FEW) for aval in results) > _MOST_OPERATIONS
 
 
-def fits_one_kernel(jaxpr: Any) -> bool:
+def fits_one_kernel(jaxpr: AnyJaxpr) -> bool:
     """Whether a loop needs `one_kernel`, and is small and plain enough for it."""
 
-    def is_plain(eqn: Any) -> bool:
+    def is_plain(eqn: core.JaxprEqn) -> bool:
         if eqn.primitive.name not in _PLAIN:
             return False
-        arrays = [var.aval for var in [*eqn.invars, *eqn.outvars]]
+        arrays = list(map(jaxprs.array_type, [*eqn.invars, *eqn.outvars]))
         if eqn.primitive.name == "dot_general" and sum(array.ndim > 1 for array in arrays) > 1:
             return False  # Products of two matrices go to a library at any size.
         return all(at_most(array.size, SMALL) for array in arrays)
@@ -145,7 +149,7 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     return NEEDS_HINTS and all(map(is_plain, jaxprs.equations(jaxpr)))
 
 
-def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
+def one_kernel(fun: Callable[..., _T], *args: Tree) -> _T:
     """Calls `fun` as a single CPU kernel, which saves the dispatch of each of its operations.
 
     The attribute is undocumented, and XLA aborts on what it cannot emit: see `test_one_kernel.py`.
@@ -157,7 +161,7 @@ def one_kernel(fun: Callable[..., Any], *args: Any) -> Any:
     ):
         return fun(*args)
 
-    def guarded(*args: Any) -> Any:
+    def guarded(*args: Tree) -> _T:
         # XLA aborts on a kernel with an unused argument, so every output depends on them all.
         leaves = jax.tree.leaves(args)
         never = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in leaves) > len(leaves)

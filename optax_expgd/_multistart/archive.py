@@ -4,13 +4,13 @@ Minima with the same value form a *level*. Symmetry can give a level any number 
 the peaks of a spectrum swap their labels. So each of the best levels keeps a place in the list.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_expgd._solver import endpoints
-from optax_expgd._solver.endpoints import Endpoint
+from optax_expgd._results import endpoints
+from optax_expgd._results.endpoints import Endpoint
 
 SIZE = 16
 LEVELS = 8  # So many are sure of a place.
@@ -26,16 +26,16 @@ class Archive(NamedTuple):
     counts: jax.Array
     found_at: jax.Array  # How many starts it took to find each.
 
-    def take(self, index: Any) -> "Archive":
+    def take(self, index: jax.Array | slice) -> "Archive":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def only(self, kept: jax.Array) -> "Archive":
         """Empties the other places."""
 
-        def blank(leaf: jax.Array, fill: Any) -> jax.Array:
+        def blank(leaf: jax.Array, fill: float) -> jax.Array:
             return jnp.where(kept.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, fill)
 
-        empty = Endpoint(jnp.nan, jnp.inf, 0, 0), jnp.nan, jnp.nan, 0, _NEVER
+        empty = Endpoint._make((jnp.nan, jnp.inf, 0, 0)), jnp.nan, jnp.nan, 0, _NEVER
         return jax.tree.map(blank, self, Archive._make(empty))
 
 

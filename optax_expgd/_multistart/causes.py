@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._numerics import trees
-from optax_expgd._solver import message
-from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.message import Status
-from optax_expgd._solver.result import Result
+from optax_expgd._results import message
+from optax_expgd._results.fit import Fit
+from optax_expgd._results.result import Result
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.status import Status
 
 # The status, the finding, and whether the value and the gradient are finite. Saved files hold such
 # numbers, so there is room for more of the first two.
@@ -29,4 +29,4 @@ def describe(cause: int) -> str:
     status, finding, *finite = map(int, np.unravel_index(cause, _SHAPE))
     value, grad_norm = np.where(finite, 0, np.nan)
     codes = np.int32(Status(status)), np.int32(Finding(finding))
-    return str(message.describe(message.Ending(*codes, (), value, grad_norm, [], [])))
+    return str(message.describe(message.Account(*codes, (), value, grad_norm, [], [])))

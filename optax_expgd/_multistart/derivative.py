@@ -1,24 +1,23 @@
 """The derivative of the best result: that of `solve`, run once more to the same minimum."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import tangents
-from optax_expgd._multistart.solver import Arrays, Run, Solver
+from optax_expgd._multistart.solver import Arrays, Solver, Trip
 from optax_expgd._numerics import trees
-from optax_expgd._solver import endpoints
+from optax_expgd._results import endpoints
 
 
 @jax.custom_jvp
-def attach(solver: Solver, best: Run, start: jax.Array) -> Arrays:
+def attach(solver: Solver, best: Trip, start: jax.Array) -> Arrays:
     """The arrays of `best`, as a function of all that `solve` closes over."""
     return best.arrays
 
 
-def _again(solver: Solver, best: Run, start: jax.Array) -> tuple[Arrays, jax.Array]:
+def _again(solver: Solver, best: Trip, start: jax.Array) -> tuple[Arrays, jax.Array]:
     """Also returns whether it did end in that minimum.
 
     A long descent may round differently in another program, and so end elsewhere. Starting at the
@@ -35,7 +34,7 @@ def _again(solver: Solver, best: Run, start: jax.Array) -> tuple[Arrays, jax.Arr
 
 
 @trees.mixing_dtypes
-def _attach_jvp(primals: Any, changes: Any) -> tuple[Arrays, Arrays]:
+def _attach_jvp(primals: tuple, changes: tuple) -> tuple[Arrays, Arrays]:
     solver, best, start = primals
     best, start = jax.lax.stop_gradient((best, start))
     fun, some = tangents.restrict(

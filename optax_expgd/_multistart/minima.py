@@ -1,15 +1,16 @@
 """What `multistart` returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
 import numpy as np
 
-from optax_expgd import _formats
-from optax_expgd._multistart import causes
-from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.report import batch, display, names, tables
+from optax_expgd._multistart import causes, saved
+from optax_expgd._results import codes
+from optax_expgd._results.fit import Fit
+from optax_expgd._results.report import batch, display, names, tables
+from optax_expgd._results.result import Result
 
 # Two fits are about as good if their χ² differ by less than this, in units of the noise's variance.
 # The other one is then over a twentieth as likely.
@@ -41,7 +42,7 @@ class Minima(NamedTuple):
             A place that is left over may hold a code for `summary`.
     """
 
-    best: Any
+    best: Result | Fit
     x: chex.ArrayTree
     values: jax.Array
     counts: jax.Array
@@ -81,7 +82,7 @@ def _course(minima: Minima) -> str:
 
 def _cause(minima: Minima) -> str:
     """Of a batch, it is the one that is the commonest in the most searches."""
-    known = (codes := _formats.cause(minima))[codes >= 0]
+    known = (found := saved.cause(minima.accuracy))[found >= 0]
     if not known.size:
         return ""
     return f"The most common failure: {causes.describe(int(np.bincount(known).argmax()))}"
@@ -106,7 +107,7 @@ def _margin(minima: Minima) -> np.ndarray:
     if not isinstance(best, Fit):
         return _CLOSE_IN_VALUE * np.abs(np.asarray(best.fun, float))
     variance = 2 * np.asarray(best.cost, float) / np.maximum(best.dof, 1)
-    return _CLOSE_IN_SQUARES / 2 * np.where(_formats.details(best).absolute_sigma, 1, variance)
+    return _CLOSE_IN_SQUARES / 2 * np.where(codes.details(best.finding).absolute_sigma, 1, variance)
 
 
 def _is_close(minima: Minima) -> np.ndarray:

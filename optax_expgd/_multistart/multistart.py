@@ -1,32 +1,33 @@
 """The search for the best minimum, in one call."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd import _formats
+from optax_expgd._derivatives import undefined
 from optax_expgd._inputs import cache, checks, start
 from optax_expgd._jax import mesh
-from optax_expgd._multistart import derivative, proposals, search, solver
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop.progress import check_progress
+from optax_expgd._multistart import derivative, proposals, saved, search, solver
 from optax_expgd._multistart import ranges as read_ranges
 from optax_expgd._multistart.minima import Minima
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver import fit
-from optax_expgd._solver.run.progress import check_progress
-from optax_expgd._solver.solution import derivatives
+from optax_expgd._results import fit
+from optax_expgd._results.fit import Fit
+from optax_expgd._results.result import Result
 
 _NO_DERIVATIVE = "Of the `Minima`, only `best` has a derivative. That of the other fields is NaN."
 
 
 @trees.allowing_underflow
 def multistart(
-    solve: Callable[[Any], Any],
-    x0: Any,
-    ranges: Any,
+    solve: Callable[[Tree], Result | Fit],
+    x0: Tree,
+    ranges: Tree,
     *,
     key: jax.Array | None = None,
     max_starts: int = 2048,
@@ -70,7 +71,7 @@ def multistart(
     x = mesh.vary(x, mesh.varying_axes((x, cube, key)))
     traced, result_frame = solver.trace(solve, x, frame, cube)
     sobol = proposals.sobol(len(cube.sampled))
-    problem = search.Search(traced, key, sobol, np.int32(max_starts))
+    problem = search.Search._make((traced, key, sobol, np.int32(max_starts)))
     state = search.run(problem, progress)
 
     arrays, listed = state.best.arrays, state.minima
@@ -78,7 +79,7 @@ def multistart(
         arrays = derivative.attach(traced, state.best, state.best_start)
     best = result_frame.fill(arrays)
     numbers = cache.call(_unpack, traced.layout, listed.ends.x), listed.ends.value
-    points, values, lowest_failure = derivatives.without(
+    points, values, lowest_failure = undefined.attach(
         _NO_DERIVATIVE, (*numbers, state.lowest_failure), traced.closure
     )
     return Minima(
@@ -90,16 +91,16 @@ def multistart(
         failures=state.failures,
         lowest_failure=lowest_failure,
         settled=state.settled,
-        accuracy=cache.call(_formats.with_cause, listed.ends.accuracy, listed.counts, state.causes),
+        accuracy=cache.call(saved.with_cause, listed.ends.accuracy, listed.counts, state.causes),
     )
 
 
 @trees.mixing_dtypes
-def _unpack(layout: Layout, rows: jax.Array) -> Any:
+def _unpack(layout: Layout, rows: jax.Array) -> Tree:
     return jax.vmap(lambda row: layout.unpack((row,)))(rows)
 
 
-def _read_key(key: Any) -> jax.Array:
+def _read_key(key: jax.Array | None) -> jax.Array:
     if key is None:
         return jax.random.key(0)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

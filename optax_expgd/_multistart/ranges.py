@@ -1,7 +1,7 @@
 """A user's `ranges`, as a map from the unit cube to starts."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import chex
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 from optax_expgd._inputs import checks, read_bounds
 from optax_expgd._jax import arrays
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop import forms
 from optax_expgd._numerics import box
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver.report import names
-from optax_expgd._solver.run import forms
+from optax_expgd._results.report import names
 
 _LOGARITHMIC = 100  # A positive range whose ends differ by more than this factor.
 
@@ -68,15 +69,18 @@ class Ranges:
         return jnp.where(jnp.any(given) & jnp.all(finite | ~given), x, jnp.nan)
 
 
-def _given(lower: Any, upper: Any) -> Any:
+_Array = TypeVar("_Array", jax.Array, np.ndarray)
+
+
+def _given(lower: _Array, upper: _Array) -> _Array:
     return (lower != -np.inf) | (upper != np.inf)
 
 
-def _finite(lower: Any, upper: Any) -> Any:
+def _finite(lower: _Array, upper: _Array) -> _Array:
     return (-np.inf < lower) & (lower <= upper) & (upper < np.inf)
 
 
-def read(ranges: Any, x: chex.ArrayTree) -> Ranges:
+def read(ranges: Tree, x: chex.ArrayTree) -> Ranges:
     """Matches `ranges` to the variables, and checks all of it that is concrete."""
     try:
         limits = read_bounds.read(read_bounds.sides(ranges), x, "x0")
@@ -85,7 +89,7 @@ def read(ranges: Any, x: chex.ArrayTree) -> Ranges:
 
     # A traced end may be finite or not. Until the run, a finite one stands in for its range.
     def known(end: int) -> np.ndarray:
-        def entries(leaf: Any, *ends: Any) -> np.ndarray:
+        def entries(leaf: Tree, *ends: Tree) -> np.ndarray:
             side = np.zeros((), leaf.dtype) if checks.is_traced(ends) else ends[end]
             return np.broadcast_to(side, leaf.shape)
 

@@ -2,20 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._inputs import cache
 from optax_expgd._jax import mesh
+from optax_expgd._loop import forms, lanes
+from optax_expgd._loop.progress import Bar
 from optax_expgd._multistart import archive, causes, proposals
 from optax_expgd._multistart.archive import Archive
 from optax_expgd._multistart.proposals import ROUND
-from optax_expgd._multistart.solver import Run, Solver
+from optax_expgd._multistart.solver import Solver, Trip
 from optax_expgd._numerics import trees
-from optax_expgd._solver.run import forms, lanes
-from optax_expgd._solver.run.progress import Bar
 
 # The search goes on for this many times the starts that it took to find the best value.
 _PATIENCE = 3
@@ -27,13 +27,13 @@ _LEAST_SUCCESSES, _ALONE = 48, 0.02
 class Search(NamedTuple):
     solver: Solver
     key: jax.Array
-    sobol: Any
-    max_starts: Any
+    sobol: jax.Array
+    max_starts: jax.Array
 
 
-class State(NamedTuple):
+class Rounds(NamedTuple):
     minima: Archive
-    best: Run  # The lowest success; or, with none, the lowest failure.
+    best: Trip  # The lowest success; or, with none, the lowest failure.
     best_start: jax.Array
     starts: jax.Array
     failures: jax.Array
@@ -42,13 +42,13 @@ class State(NamedTuple):
     causes: jax.Array  # How many failures have had each.
 
 
-def _listed(solver: Solver, runs: Run, starts: jax.Array, before: jax.Array) -> Archive:
+def _listed(solver: Solver, runs: Trip, starts: jax.Array, before: jax.Array) -> Archive:
     ends, widths = jax.vmap(solver.endpoint)(runs)
     number = before + jnp.arange(1, len(starts) + 1, dtype=jnp.int32)
     return Archive(ends, widths, starts, jnp.ones_like(number), number).only(runs.success)
 
 
-def _begin(search: Search) -> State:
+def _begin(search: Search) -> Rounds:
     solver, zero = search.solver, jnp.int32(0)
     run = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), solver.closure.program.outputs)
     start = solver.ranges.first()
@@ -58,11 +58,11 @@ def _begin(search: Search) -> State:
     empty = _listed(solver, runs, starts, zero)
     never = jnp.full_like(run.value, jnp.inf)
     none = jnp.zeros(causes.COUNT, jnp.int32)
-    state = State(empty, run, start, zero, zero, never, jnp.array(False), none)
+    state = Rounds(empty, run, start, zero, zero, never, jnp.array(False), none)
     return mesh.like(state, search)
 
 
-def _starts(search: Search, state: State) -> jax.Array:
+def _starts(search: Search, state: Rounds) -> jax.Array:
     solver, ranges = search.solver, search.solver.ranges
     levels = archive.by_level(state.minima).take(slice(archive.LEVELS))
     parents = levels.ends.x if solver.keeps_form else levels.starts
@@ -73,7 +73,7 @@ def _starts(search: Search, state: State) -> jax.Array:
     return starts.at[0].set(jnp.where(state.starts == 0, ranges.first(), starts[0]))
 
 
-def _lowest(runs: Run, eligible: jax.Array) -> jax.Array:
+def _lowest(runs: Trip, eligible: jax.Array) -> jax.Array:
     """The index of the first among the lowest successes, or else among the lowest failures."""
     eligible &= runs.success | ~jnp.any(runs.success & eligible)
     values = jnp.where(jnp.isfinite(runs.value), runs.value, jnp.inf)
@@ -95,7 +95,7 @@ def is_settled(minima: Archive, starts: jax.Array, failures: jax.Array) -> jax.A
     return has_stood & (_has_few_minima(minima, successes) | (starts >= _LEAST_STARTS))
 
 
-def _round(search: Search, state: State) -> State:
+def _round(search: Search, state: Rounds) -> Rounds:
     solver, starts = search.solver, _starts(search, state)
     runs = jax.vmap(solver)(starts)
     counted = jnp.arange(ROUND) < search.max_starts - state.starts
@@ -112,7 +112,7 @@ def _round(search: Search, state: State) -> State:
     lowest_failure = jnp.min(jnp.where(failed & ~jnp.isnan(runs.value), runs.value, jnp.inf))
     total = state.starts + counted.sum(dtype=jnp.int32)
     failures = state.failures + failed.sum(dtype=jnp.int32)
-    return State(
+    return Rounds(
         minima,
         trees.where(improved, lowest, state.best),
         jnp.where(improved, starts[index], state.best_start),
@@ -124,7 +124,7 @@ def _round(search: Search, state: State) -> State:
     )
 
 
-def _goes_on(search: Search, state: State) -> jax.Array:
+def _goes_on(search: Search, state: Rounds) -> jax.Array:
     return ~state.settled & (state.starts < search.max_starts)
 
 
@@ -132,7 +132,7 @@ def _bar(progress: bool) -> Bar:
     return Bar(progress, "multistart", unit="start", figure="best={:.6g}")
 
 
-def _in_python(search: Search, progress: bool) -> State:
+def _in_python(search: Search, progress: bool) -> Rounds:
     """Ctrl-C can stop this form."""
     device, bar = forms.device_of(search), _bar(progress)
     # The first state is placed as the later ones will be, so that one program serves all rounds.
@@ -148,15 +148,15 @@ def _in_python(search: Search, progress: bool) -> State:
     return state
 
 
-def _compiled(search: Search, progress: bool) -> State:
+def _compiled(search: Search, progress: bool) -> Rounds:
     bar = _bar(progress)
 
-    def advance(search: Search, state: State) -> State:
+    def advance(search: Search, state: Rounds) -> Rounds:
         state = _round(search, state)
         bar.show(state.starts, search.max_starts, state.best.value)
         return state
 
-    def loop(search: Search) -> State:
+    def loop(search: Search) -> Rounds:
         goes_on, body = functools.partial(_goes_on, search), functools.partial(advance, search)
         return jax.lax.while_loop(goes_on, body, _begin(search))
 
@@ -169,7 +169,7 @@ def _compiled(search: Search, progress: bool) -> State:
 
 
 @trees.mixing_dtypes
-def run(search: Search, progress: bool) -> State:
+def run(search: Search, progress: bool) -> Rounds:
     if forms.is_plain_call(search):
         return _in_python(search, progress)
     return cache.call(cache.partial(_compiled, progress=progress), search, solves=True)

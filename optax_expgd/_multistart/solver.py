@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +9,24 @@ import jax.numpy as jnp
 from optax_expgd._inputs import start
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Tree
+from optax_expgd._methods.endings import NO_CONSTRAINT
 from optax_expgd._multistart import causes
 from optax_expgd._multistart.ranges import Ranges
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver import endpoints
-from optax_expgd._solver.constrained.results import NONE, is_constrained
-from optax_expgd._solver.endpoints import Endpoint
-from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.result import Result
+from optax_expgd._results import endpoints
+from optax_expgd._results.constrained import is_constrained
+from optax_expgd._results.endpoints import Endpoint
+from optax_expgd._results.fit import Fit
+from optax_expgd._results.result import Result
 
 Arrays = list[jax.Array]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Run:
+class Trip:
     """The arrays of a result, and the parts of it that the search reads."""
 
     arrays: Arrays
@@ -43,7 +44,7 @@ class Solver:
     ranges: Ranges
     layout: Layout  # Of the solution.
 
-    def __call__(self, x: jax.Array) -> Run:
+    def __call__(self, x: jax.Array) -> Trip:
         return self.closure(self.ranges.layout.unpack((x,)))
 
     @property
@@ -56,13 +57,13 @@ class Solver:
     def eps(self) -> float:
         return self.layout.precision(self.closure.program.outputs.value.dtype).coarse
 
-    def endpoint(self, run: Run) -> tuple[Endpoint, jax.Array]:
+    def endpoint(self, run: Trip) -> tuple[Endpoint, jax.Array]:
         """Also returns the widths. Without any, minima differ by their values alone."""
         width = self.ranges.width(run.x) if self.keeps_form else jnp.full_like(run.x, jnp.inf)
         return endpoints.endpoint(run.x, run.value, run.grad_norm, width, self.eps), width
 
 
-def _check(found: Any) -> None:
+def _check(found: object) -> None:
     if not isinstance(found, Fit | Result):
         raise TypeError(
             "`solve` must return the `Result` of `minimize` or the `Fit` of `least_squares`, as "
@@ -76,14 +77,14 @@ def _check(found: Any) -> None:
 
 
 def trace(
-    solve: Callable[[Any], Any], x: Any, frame: start.Frame, ranges: Ranges
+    solve: Callable[[Tree], Result | Fit], x: Tree, frame: start.Frame, ranges: Ranges
 ) -> tuple[Solver, start.Frame]:
     """Also returns the frame that makes a result of the `arrays` of a run."""
     if not callable(solve):
         raise TypeError(f"`solve` must be a function of a start, got {type(solve).__name__}.")
     forms = []
 
-    def run(x: Any) -> Run:
+    def run(x: Tree) -> Trip:
         _check(found := solve(frame.fill(x)))
         leaves, treedef = jax.tree.flatten(found)
         others = [None if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
@@ -97,8 +98,8 @@ def trace(
         value = jnp.asarray(value, trees.scalar_dtype(value))
         cause = causes.of(found, value)
         if is_constrained(found):  # An infeasible point may be lower than any minimum.
-            value = jnp.where(found.worst == NONE, value, jnp.inf)
-        return Run(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success, cause)
+            value = jnp.where(found.worst == NO_CONSTRAINT, value, jnp.inf)
+        return Trip(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success, cause)
 
     closure = Closure.trace(run, x)
     axes = mesh.varying_axes((closure.data, ranges))

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import chex
 import jax
@@ -14,7 +14,10 @@ import numpy as np
 
 from optax_expgd._jax import arrays, mesh, xla
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Count, Flag, Number, Tree, TreeDef
 from optax_expgd._numerics import trees
+
+_T = TypeVar("_T")
 
 Blocks = tuple[jax.Array, ...]
 
@@ -47,10 +50,10 @@ class Layout:
     number. Other leaves keep their shape, and with it their sharding.
     """
 
-    treedef: Any
+    treedef: TreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    shardings: tuple[Any, ...]
+    shardings: tuple[jax.NamedSharding | None, ...]
     joined: tuple[int, ...]
     dtype: np.dtype
 
@@ -152,9 +155,10 @@ def _precision(leaves: tuple[np.dtype, ...], value: np.dtype) -> Precision:
     return Precision(min(epsilons), eps, max(eps, *epsilons))
 
 
-def _complex(pairs: Any) -> Any:
+def _complex(pairs: jax.Array) -> jax.Array:
     if arrays.is_numpy():
-        return np.ascontiguousarray(pairs).view(np.result_type(pairs, np.complex64))[..., 0]
+        joined = np.ascontiguousarray(pairs).view(np.result_type(pairs, np.complex64))
+        return xp.asarray(joined[..., 0])
     return jax.lax.complex(pairs[..., 0], pairs[..., 1])
 
 
@@ -177,7 +181,7 @@ def row(matrix: jax.Array, k: jax.Array) -> jax.Array:
     return jax.lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
 
 
-def repeat(count: int, body: Callable[..., Any], first: Any, like: Any) -> Any:
+def repeat(count: int, body: Callable[..., _T], first: _T, like: Tree) -> _T:
     """A `fori_loop` whose carry comes to depend on `like`."""
     if arrays.is_numpy():
         return functools.reduce(lambda carry, k: body(k, carry), range(count), first)
@@ -186,8 +190,8 @@ def repeat(count: int, body: Callable[..., Any], first: Any, like: Any) -> Any:
 
 
 def while_loop(
-    goes_on: Callable[[Any], Any], body: Callable[[Any], Any], first: Any, like: Any
-) -> Any:
+    goes_on: Callable[[_T], Flag], body: Callable[[_T], _T], first: _T, like: Tree
+) -> _T:
     """The same for a `while_loop`."""
     if not arrays.is_numpy():
         return jax.lax.while_loop(goes_on, body, mesh.like(first, like))
@@ -221,10 +225,10 @@ def gram(rows: jax.Array) -> jax.Array:
     return products(rows, rows)
 
 
-def totals(fun: Callable[..., Any], *vectors: Blocks) -> list[jax.Array]:
+def totals(fun: Callable[..., Sequence[jax.Array]], *vectors: Blocks) -> list[jax.Array]:
     """The sums over all entries of an elementwise function with several outputs."""
 
-    def sums(terms: Any) -> list[jax.Array]:
+    def sums(terms: Sequence[jax.Array]) -> list[jax.Array]:
         like = terms[0]
         small = not arrays.is_numpy() and like.ndim == 1 and xla.at_most(like.size, FLAT)
         if small and len(terms) * like.size > 32 and not mesh.is_spread(like):
@@ -283,7 +287,7 @@ def uneven(like: Blocks) -> Blocks:
     def factors(number: int, block: jax.Array) -> jax.Array:
         # A small one is a constant, which JAX cannot batch in a branch on a mesh.
         constant = arrays.is_numpy() or xla.at_most(block.size, FLAT) and not mesh.is_set()
-        phase: Any = number / 2**0.5
+        phase: Number | np.ndarray = number / 2**0.5
         for axis, size in enumerate(block.shape):
             index = np.arange(size) if constant else jax.lax.iota(block.dtype, size)
             index = (index + 1).reshape(-1, *[1] * (block.ndim - axis - 1))
@@ -293,7 +297,7 @@ def uneven(like: Blocks) -> Blocks:
     return tuple(factors(*numbered) for numbered in enumerate(like))
 
 
-def noise(like: Blocks, seed: Any) -> Blocks:
+def noise(like: Blocks, seed: Count) -> Blocks:
     """Random numbers of either sign, from 0.5 to 1.5 in size. A hash compiles faster than a key."""
 
     def numbers(number: int, block: jax.Array) -> jax.Array:

@@ -1,7 +1,8 @@
 """A box for the parameters, and keeping a point inside it."""
 
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import chex
 import jax
@@ -10,13 +11,14 @@ import numpy as np
 
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 
 _INSIDE = 5  # The roundings by which the interior of a box lies inside it.
 
 
-def ordered(lower: Any, upper: Any) -> Any:
+def ordered(lower: Tree, upper: Tree) -> Tree:
     """Whether a finite number lies between two bounds."""
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
@@ -35,20 +37,20 @@ def _touches(x: jax.Array, lower: jax.Array, upper: jax.Array) -> tuple[jax.Arra
 class Box(NamedTuple):
     """Two trees with the dtypes of the parameters, whose leaves broadcast against them."""
 
-    lower: Any
-    upper: Any
+    lower: Tree
+    upper: Tree
 
     def is_valid(self) -> jax.Array:
         holds = jax.tree.map(lambda a, b: xp.all(ordered(a.real, b.real)), *self)
         return xp.all(xp.array(jax.tree.leaves(holds), bool))
 
     def intersect(self, other: "Box") -> "Box":
-        def inner(choose: Any, first: Any, second: Any) -> Any:
+        def inner(choose: Callable[..., jax.Array], first: Tree, second: Tree) -> Tree:
             return jax.tree.map(lambda a, b: xp.where(choose(a.real, b.real), b, a), first, second)
 
         return Box(inner(xp.less, self[0], other[0]), inner(xp.greater, self[1], other[1]))
 
-    def clip(self, x: Any) -> Any:
+    def clip(self, x: Tree) -> Tree:
         def clip_leaf(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(x):
                 return x
@@ -57,13 +59,13 @@ class Box(NamedTuple):
 
         return jax.tree.map(clip_leaf, x, *self)
 
-    def interior(self, x: Any) -> "Box":
+    def interior(self, x: Tree) -> "Box":
         """The box a rounding inside this one, widened where need be to hold real `x`."""
         lower = jax.tree.map(lambda x, end: xp.minimum(x, _inward(end, 1)), x, self.lower)
         upper = jax.tree.map(lambda x, end: xp.maximum(x, _inward(end, -1)), x, self.upper)
         return Box(lower, upper)
 
-    def inward(self, x: Any) -> Any:
+    def inward(self, x: Tree) -> Tree:
         """For each entry of real `x` that is on a bound, the step to the interior; else 0."""
 
         def step(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -72,11 +74,11 @@ class Box(NamedTuple):
 
         return jax.tree.map(step, x, *self)
 
-    def on(self, x: Any) -> Any:
+    def on(self, x: Tree) -> Tree:
         """For each entry of real `x`, whether it is on a bound, or on one of the interior."""
         return jax.tree.map(lambda x, *ends: operator.or_(*_touches(x, *ends)), x, *self)
 
-    def holds(self, x: Any, grad: Any) -> Any:
+    def holds(self, x: Tree, grad: Tree) -> Tree:
         """For each entry, whether it is on a bound that descent would cross."""
 
         def is_active(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -87,7 +89,7 @@ class Box(NamedTuple):
 
         return jax.tree.map(is_active, x, grad, *self)
 
-    def project(self, x: Any, grad: Any) -> Any:
+    def project(self, x: Tree, grad: Tree) -> Tree:
         """The projected gradient: zero where a bound holds the variable."""
         return jax.tree.map(lambda h, g: xp.where(h, 0, g), self.holds(x, grad), grad)
 

@@ -1,6 +1,6 @@
 """The Cholesky factor of a positive definite matrix, with its inverse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Factor(NamedTuple):
         return blocks.times(blocks.times(self.inverse, right), self.inverse)
 
 
-def _by_lapack(matrix: Any) -> Factor:
+def _by_lapack(matrix: jax.Array) -> Factor:
     decompose, invert = scipy.linalg.get_lapack_funcs(["potrf", "trtri"], [matrix])
     lower, failed = decompose(matrix, lower=True)
     if failed or not matrix.size:

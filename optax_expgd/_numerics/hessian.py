@@ -5,7 +5,7 @@ the accuracy nor what counts as singular.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +13,26 @@ import optax
 
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Count, Tree
 from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks, each
 from optax_expgd._numerics.norm import safe_norm
 
-Product = Callable[[Any], Any]
+Product = Callable[[Tree], Tree]
 
 _FULL_UPDATES = (
     5  # The first rounds of `equilibrate`, which have whole orders of magnitude to find.
 )
 
 
-def linearize(gradient: Product, x: Any) -> tuple[Any, Product]:
+def linearize(gradient: Product, x: Tree) -> tuple[Tree, Product]:
     """The gradient at real `x`, and the product with the Hessian there."""
     # Reverse mode twice also works for functions that have only a custom VJP.
     grad, pullback = jax.vjp(gradient, x)
     return grad, lambda v: pullback(v)[0]
 
 
-def conjugate_gradients(product: Product, right: Any, tol: float, max_products: Any) -> Any:
+def conjugate_gradients(product: Product, right: Tree, tol: float, max_products: Count) -> Tree:
     """Solves to a relative residual; NaN if the matrix is seen not to be positive definite.
 
     The `cg` of `jax.scipy` does not notice that, and refuses explicitly sharded arrays.
@@ -40,19 +41,21 @@ def conjugate_gradients(product: Product, right: Any, tol: float, max_products: 
     return optax.tree.scale(norm, solution)
 
 
-def curvature_along_solution(product: Product, right: Any, tol: float, max_products: Any) -> Any:
+def curvature_along_solution(
+    product: Product, right: Tree, tol: float, max_products: Count
+) -> jax.Array:
     """The Rayleigh quotient of that solution, in which the softest directions dominate."""
     _, solution, energy = _iterate(product, right, tol, max_products)
     return energy / optax.tree.vdot(solution, solution)
 
 
-def _iterate(product: Product, right: Any, tol: float, max_products: Any) -> Any:
+def _iterate(product: Product, right: Tree, tol: float, max_products: Count) -> Tree:
     """The norm of `right`; the solution x for `right` over that norm; and xᵀAx."""
     norm = safe_norm(right)
     # A right-hand side of length one keeps the squares in range.
     unit = jax.tree.map(lambda leaf: leaf / jnp.where(norm > 0, norm, 1), right)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple) -> tuple:
         solution, energy, residual, direction, square, count = carry
         image = product(direction)
         curvature = optax.tree.vdot(direction, image)
@@ -63,7 +66,7 @@ def _iterate(product: Product, right: Any, tol: float, max_products: Any) -> Any
         direction = optax.tree.add_scale(residual, new_square / square, direction)
         return solution, energy + length * square, residual, direction, new_square, count + 1
 
-    def unsolved(carry: Any) -> jax.Array:
+    def unsolved(carry: tuple) -> jax.Array:
         *_, square, count = carry
         return (square > tol**2) & (count < max_products)
 
@@ -124,18 +127,18 @@ def diagonalize(product: Product, like: Blocks, floor: float) -> Axes:
     """The same from the matrix and its eigenvectors, which is faster for many variables."""
     matrix = jacobian.rows(lambda v: product((v,))[0], like[0])
     unit = _unit(jacobian.diagonal(matrix))
-    scale = jnp.where(unit > 0, unit, 1)
+    scale = xp.where(unit > 0, unit, 1)
     equilibrated = matrix * scale[:, None] * scale[None]
-    finite = jnp.all(jnp.isfinite(equilibrated))
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, equilibrated, 0))
-    values = jnp.where(jnp.abs(values) > floor * jnp.max(jnp.abs(values)), values, 0)
-    return Axes(vectors.T * scale[None], jnp.where(finite, values, jnp.nan), unit)
+    finite = xp.all(xp.isfinite(equilibrated))
+    values, vectors = xp.linalg.eigh(xp.where(finite, equilibrated, 0))
+    values = xp.where(xp.abs(values) > floor * xp.max(xp.abs(values)), values, 0)
+    return Axes(vectors.T * scale[None], xp.where(finite, values, xp.nan), unit)
 
 
 def equilibrate(product: Product, like: Blocks, count: int) -> Blocks:
     """Units in which every row has about length 1, or 0 for a row of zeros; by random products."""
 
-    def refine(k: jax.Array, carry: Any) -> Any:
+    def refine(k: jax.Array, carry: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
         unit, _ = carry
         image = product(each(jnp.multiply, unit, blocks.noise(like, k + 1)))
         image = each(jnp.multiply, unit, image)

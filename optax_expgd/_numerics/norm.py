@@ -1,7 +1,6 @@
 """A norm that neither overflows nor underflows."""
 
 import functools
-from typing import Any
 
 import chex
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_expgd._jax import xla
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 
 # Up to this many entries, a second pass costs less than deciding whether to take it.
@@ -51,7 +51,7 @@ def _norm(dtype: np.dtype, parts: list[jax.Array]) -> jax.Array:
 
 @_norm.defjvp
 @trees.mixing_dtypes
-def _norm_jvp(dtype: np.dtype, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _norm_jvp(dtype: np.dtype, primals: tuple, tangents: Tree) -> tuple[jax.Array, jax.Array]:
     length = _norm(dtype, *primals)
     divisor = jnp.where(length > 0, length, 1)
     terms = (

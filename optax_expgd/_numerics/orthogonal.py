@@ -18,6 +18,21 @@ def finite(matrix: jax.Array) -> jax.Array:
     return xp.where(xp.isfinite(matrix), matrix, 0)
 
 
+def normalized(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Rows of norm 1, and their norms; or 0 and 1. No square is out of range."""
+    sums = xp.sum(xp.abs(rows), 1)
+    sums = xp.where(sums > 0, sums, 1)
+    norms = xp.sqrt(xp.sum(xp.square(rows / sums[:, None]), 1))
+    norms = xp.where(norms > 0, norms * sums, 1)
+    return rows / norms[:, None], norms
+
+
+def gather(chosen: jax.Array, like: jax.Array) -> jax.Array:
+    """A matrix that moves the chosen rows to the first of as many places as `like` has entries."""
+    places = xp.cumsum(chosen, dtype=xp.int32) - 1
+    return ((places[None] == xp.arange(len(like))[:, None]) & chosen[None]).astype(like.dtype)
+
+
 def _householder(rows: jax.Array) -> jax.Array:
     packed, _ = jnp.linalg.qr(rows.T, mode="raw")  # On jax 0.10, "r" fails on an explicit mesh.
     return jnp.where(np.tri(len(rows), dtype=bool), packed[:, : len(rows)], 0)

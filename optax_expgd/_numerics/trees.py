@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import chex
 import jax
@@ -11,15 +11,17 @@ import numpy as np
 import optax
 
 from optax_expgd._jax import arrays
+from optax_expgd._jax.types import Flag, Tree
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_T = TypeVar("_T")
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def mixing_dtypes(fun: _Function) -> _Function:
     """Lets `fun` mix dtypes and ranks, on purpose, even where the user's code may not."""
 
     @functools.wraps(fun)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return fun(*args, **kwargs)
 
@@ -33,14 +35,14 @@ def allowing_underflow(fun: _Function) -> _Function:
     """
 
     @functools.wraps(fun)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         with np.errstate(under="ignore"):
             return fun(*args, **kwargs)
 
     return cast(_Function, wrapped)
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Tree) -> bool:
     """Whether a leaf is a number or an array of numbers. A PRNG key is neither."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
@@ -49,7 +51,7 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex)
 
 
-def snapshot(leaf: Any) -> Any:
+def snapshot(leaf: Tree) -> Tree:
     """Copies a NumPy array, which its owner could edit while a run that shares it is under way.
 
     The copy is a plain array in this machine's byte order, as JAX needs it.
@@ -106,19 +108,19 @@ def own_gradient(updates: optax.Updates, grad: optax.Updates | None) -> optax.Up
     if not find(optax.MaskedNode, updates):
         return grad
 
-    def is_masked(node: Any) -> bool:
+    def is_masked(node: Tree) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     return jax.tree.map(lambda u, g: u if is_masked(u) else g, updates, grad, is_leaf=is_masked)
 
 
-def find(kind: type, tree: Any) -> list[Any]:
+def find(kind: type[_T], tree: Tree) -> list[_T]:
     """The nodes of type `kind` anywhere in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def where(condition: jax.Array, first: Any, second: Any) -> Any:
+def where(condition: Flag, first: _T, second: _T) -> _T:
     """Chooses between two trees of the same types, by a scalar."""
     if arrays.is_numpy():
         return first if condition else second

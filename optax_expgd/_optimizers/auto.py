@@ -1,7 +1,7 @@
 """A variant with no learning rate."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -10,6 +10,7 @@ import optax
 
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh, xla
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 
@@ -163,7 +164,7 @@ def _update(
     *,
     value: chex.Numeric | None = None,
     grad: optax.Updates | None = None,
-    **extra_args: Any,
+    **extra_args: Tree,
 ) -> tuple[optax.Updates, AutoExpGDState]:
     del params, extra_args
     value = None if value is None else checks.scalar("value", value)

@@ -1,7 +1,7 @@
 """Gradient descent with exponentially increasing step sizes and restarts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -11,6 +11,7 @@ import optax
 
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers.extra_args import with_extra_args
@@ -100,7 +101,7 @@ def scale_by_expgd(
         params: optax.Params | None = None,
         *,
         grad: optax.Updates | None = None,
-        **extra_args: Any,
+        **extra_args: Tree,
     ) -> tuple[optax.Updates, ExpGDState]:
         del params, extra_args
         scale, state = advance(trees.own_gradient(updates, grad), state)
@@ -131,7 +132,7 @@ def _wrap(
         updates: optax.Updates,
         state: optax.OptState,
         params: optax.Params | None = None,
-        **extra_args: Any,
+        **extra_args: Tree,
     ) -> tuple[optax.Updates, optax.OptState]:
         rule_state, base_state, step_state = state
         gradient = trees.own_gradient(updates, extra_args.get("grad"))

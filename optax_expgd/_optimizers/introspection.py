@@ -1,16 +1,16 @@
 """What a loop can learn from the state of any optimizer that holds one of this package's."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _formats
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Count, Tree
 from optax_expgd._numerics import trees
+from optax_expgd._numerics.blocks import Blocks
 from optax_expgd._optimizers import auto
 from optax_expgd._optimizers.auto import AutoExpGDState
+from optax_expgd._optimizers.expbfgs import saved
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 from optax_expgd._optimizers.expgd import ExpGDState
 from optax_expgd._optimizers.minibatch import MinibatchExpGDState
@@ -28,17 +28,17 @@ def verdict(state: optax.OptState) -> tuple[jax.Array, jax.Array]:
     return flags[0], flags[1]
 
 
-def _own(state: optax.OptState) -> list[Any]:
+def _own(state: optax.OptState) -> list[ExpBFGSState]:
     # A default result's state has the fields of `ExpBFGSState`, but not its class.
     return [state] if hasattr(state, "control") else trees.find(ExpBFGSState, state)
 
 
-def blamed(state: optax.OptState) -> Any:
+def blamed(state: optax.OptState) -> Blocks:
     """If rounding hides the minimum, blocks that mark the variable whose last place costs most."""
-    return next((_formats.blamed(own) for own in _own(state)), ())
+    return next((saved.blamed(own) for own in _own(state)), ())
 
 
-def effective(state: optax.OptState) -> Any:
+def effective(state: optax.OptState) -> Blocks:
     """Blocks that mark the variables which have been seen with a gradient or with curvature."""
     return next((own.mattered for own in _own(state)), ())
 
@@ -48,20 +48,18 @@ def has_idle(state: optax.OptState) -> jax.Array:
     return xp.array([~xp.all(block) for block in effective(state)], bool).any()
 
 
-def finding(state: optax.OptState) -> Any:
+def finding(state: optax.OptState) -> Count:
     """What the test for a minimum found, if the optimizer has one and has ended."""
     for own in _own(state):
-        return _formats.final_finding(own)
+        return saved.final_finding(own)
     return Finding.UNTESTED
 
 
 def with_finding(state: optax.OptState, when: jax.Array, finding: jax.Array) -> optax.OptState:
     """`state`, with the finding of an examination in place of what `expbfgs` had concluded."""
 
-    def note(node: Any) -> Any:
-        return (
-            _formats.with_finding(node, when, finding) if isinstance(node, ExpBFGSState) else node
-        )
+    def note(node: Tree) -> Tree:
+        return saved.with_finding(node, when, finding) if isinstance(node, ExpBFGSState) else node
 
     return jax.tree.map(note, state, is_leaf=lambda node: isinstance(node, ExpBFGSState))
 
@@ -71,7 +69,7 @@ def retreat(state: optax.OptState) -> optax.OptState | None:
     if not trees.find(AutoExpGDState, state):
         return None
 
-    def is_auto(node: Any) -> bool:
+    def is_auto(node: Tree) -> bool:
         return isinstance(node, AutoExpGDState)
 
     return jax.tree.map(lambda n: auto.retreat(n) if is_auto(n) else n, state, is_leaf=is_auto)
@@ -88,7 +86,7 @@ def restarted(before: optax.OptState, after: optax.OptState) -> jax.Array:
     pairs = zip(trees.find(ExpGDState, before), trees.find(ExpGDState, after), strict=True)
     flags = [(old.k > 0) & (new.k == 1) for old, new in pairs]
     flags += map(auto.just_restarted, trees.find(AutoExpGDState, after))
-    flags += [_formats.was_rejected(state) for state in trees.find(ExpBFGSState, after)]
-    pairs = zip(*(trees.find(MinibatchExpGDState, s) for s in (before, after)), strict=True)
-    flags += [new.restarts > old.restarts for old, new in pairs]
+    flags += [saved.was_rejected(state) for state in trees.find(ExpBFGSState, after)]
+    others = zip(*(trees.find(MinibatchExpGDState, s) for s in (before, after)), strict=True)
+    flags += [new.restarts > old.restarts for old, new in others]
     return jnp.any(jnp.array(flags, bool))

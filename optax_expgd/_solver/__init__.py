@@ -1,1 +1,1 @@
-"""`minimize` and `trajectory`: the loops that drive an optimizer."""
+"""The public solvers. Each checks its input, chooses a method, and builds the result."""

@@ -1,40 +1,51 @@
 """Fitting residuals, with error bars."""
 
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
 import numpy as np
 
-from optax_expgd import _formats
-from optax_expgd._inputs import broadcast, cache, checks, losses, read_bounds, residuals, start
+from optax_expgd._covariance import covariance, points
+from optax_expgd._covariance.reasons import Reason
+from optax_expgd._inputs import (
+    broadcast,
+    cache,
+    checks,
+    losses,
+    read_bounds,
+    read_constraints,
+    residuals,
+    start,
+)
 from optax_expgd._jax import mesh
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop import forms
+from optax_expgd._loop.forms import Form
+from optax_expgd._loop.method import Outcome, Relay
+from optax_expgd._loop.problem import Problem
+from optax_expgd._loop.progress import check_progress
+from optax_expgd._methods import relays
+from optax_expgd._methods.quasi_newton.method import QuasiNewton
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
-from optax_expgd._solver import fit, message
-from optax_expgd._solver.constrained import read as read_constraints
-from optax_expgd._solver.constrained import solve as constrained
-from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.fit import Fit
-from optax_expgd._solver.run import forms
-from optax_expgd._solver.run.driver import Problem
-from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver
-from optax_expgd._solver.run.ordinary_fit import OrdinaryFit
-from optax_expgd._solver.run.progress import check_progress
-from optax_expgd._solver.solution import derivatives, errors, points
-from optax_expgd._solver.solution.errors import Reason
+from optax_expgd._results import codes, fit, message
+from optax_expgd._results.constrained import ConstrainedFit
+from optax_expgd._results.fit import Fit
+from optax_expgd._solver import posing
+from optax_expgd._solver.posing import Support
 from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.verdict import Verdict
 
 
 @trees.allowing_underflow
 def least_squares(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Callable[..., Tree],
+    x0: Tree,
+    args: Tree = (),
     *,
-    bounds: Any = None,
+    bounds: Tree = None,
     absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: chex.Numeric = 1.0,
@@ -42,7 +53,7 @@ def least_squares(
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
     progress: bool = False,
-    constraints: Any = (),
+    constraints: object = (),
 ) -> Fit:
     """Minimizes a sum of squared residuals, and finds the errors of the solution.
 
@@ -88,23 +99,41 @@ def least_squares(
     """
     x, frame = start.split("x0", fit.point("x0", x0))
     tol, max_steps = checks.stopping(tol, max_steps)
-    limits = read_bounds.common(bounds, x, "x0")
-    given = read_constraints.read(constraints, x)
-    axes = read_constraints.varying_axes(given, x, frame)
-    x = mesh.vary(x, axes | mesh.varying_axes((limits, tol, max_steps)))
-    traced, x = residuals.trace(fun, x, frame, args, has_aux, loss, losses.read(loss, f_scale))
+    f_scale = losses.read(loss, f_scale)
+    posed = posing.pose(
+        lambda x: residuals.trace(fun, x, frame, args, has_aux, loss, f_scale),
+        x,
+        frame,
+        read_bounds.common(bounds, x, "x0"),
+        read_constraints.read(constraints, x),
+        mesh.varying_axes((tol, max_steps)),
+    )
+    traced, x = posed.problem.objective, posed.problem.x0
     broadcast.check(traced.function, x, has_residuals=True)
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma) and loss == "linear"
+    if traced.jacobian is None and posed.constraints is not None:
+        raise ValueError(
+            "With `constraints`, the Jacobian of `fun` must be formed, and it is too large for "
+            "that. Pass the sum of squares to `minimize`."
+        )
+    resumed = isinstance(x0, Fit)
+    problem = posed.problem._replace(
+        tol=tol,
+        max_steps=max_steps,
+        resumption=codes.resumption(x0.reasons, trees.scalar_dtype(x)) if resumed else None,
+        absolute_sigma=checks.flag("absolute_sigma", absolute_sigma) and loss == "linear",
+    )
     label = "least_squares" if check_progress(progress) else None
-
-    same_method = isinstance(x0, Fit) and is_constrained(x0) == bool(given)
-    codes = x0.reasons if same_method else None
-    problem = Problem(traced, x, None, limits, tol, max_steps, absolute_sigma, resumption=codes)
-    if given:
-        rows = read_constraints.trace(given, x, frame)
-        found: Fit = constrained.least_squares(problem, rows, loss, label)
+    if traced.jacobian is None:
+        solve = cache.partial(_without_jacobian, robust=loss != "linear", label=label)
     else:
-        found = _unconstrained(problem, loss, label)
+        solve = cache.partial(_solve, loss=loss, only_sqp=posed.only_sqp, label=label)
+    needs_hessian = traced.jacobian is None or posed.constraints is not None
+    key = traced.rules(2, x) if needs_hessian else ()
+    found, support = forms.run(solve, traced, problem, key=key)
+
+    x, cost, multipliers = posing.with_derivatives(posed, found.x, found.cost, support)
+    errors = posing.without_derivatives(found, (traced, problem.box, problem.limits))
+    found = found._replace(x=x, cost=cost, **errors, **multipliers)
     outputs = forms.aux(traced, found.x)
     values, aux = outputs if loss == "linear" else outputs[1]
     if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
@@ -115,66 +144,70 @@ def least_squares(
     x, stderr = frame.fill(found.x), frame.fill(found.stderr)
     found = found._replace(x=x, residuals=values, stderr=stderr, aux=aux)
     if not checks.is_traced(found) and _is_suspect(found):
-        message.warn(found, args, traced)
+        message.warn(found.success, found.message, args, traced)
     return found
 
 
-def _unconstrained(problem: Problem, loss: str, label: str | None) -> Fit:
-    """The fit with its derivatives, but without what `fun` returns."""
-    traced, limits = problem.objective, problem.box
-    key = traced.rules(2, problem.x0) if traced.jacobian is None else ()
-    solve = cache.partial(_solve, loss=loss, label=label)
-    found, trust = forms.run(solve, traced, problem, key=key)
-    x, cost = derivatives.attach(traced, limits, found.x, found.cost, trust)
-    stderr, covariance = derivatives.without(
-        errors.NO_DERIVATIVE, (found.stderr, found.covariance), (traced, limits)
-    )
-    return found._replace(x=x, cost=cost, stderr=stderr, covariance=covariance)
-
-
 def _is_suspect(found: Fit) -> bool:
-    finding = _formats.details(found).finding
-    idle = np.any(np.asarray(found.reasons) == Reason.NO_EFFECT)
+    finding = codes.details(found.finding).finding
+    idle = bool(np.any(np.asarray(found.reasons) == Reason.NO_EFFECT))
     return message.is_suspect(
         found.success, found.cost, found.grad_norm, idle and finding == Finding.MINIMUM
     )
 
 
-def _solve(
-    form: forms.Form, problem: Problem, loss: str, label: str | None
-) -> tuple[Fit, derivatives.Trust]:
-    """All of the fit but what `fun` returns."""
-    layout, dtype, robust = Layout.of(problem.x0), problem.objective.dtype, loss != "linear"
-    if problem.objective.jacobian is None:
-        driver = ExpBFGSDriver.of(layout, dtype)
-        outcome = form.solve(driver, problem := problem.in_blocks(layout), label)
-        outcome = form.get(outcome._replace(opt_state=None))
-        x, present = layout.unpack(outcome.x), points.count(form, problem, outcome.x, robust)
-        present = xp.where(xp.isfinite(outcome.value), present, 0)
-        stderr, covariance, reasons = errors.without_curvature(x)
-    else:
-        problem = problem.in_blocks(layout := layout.flat())
-        outcome = form.solve(OrdinaryFit(layout.anonymous(), dtype, loss), problem, label)
-        found = points.recounted(form, problem, outcome.x, outcome.opt_state, robust)
-        x, present, verdict = layout.unpack(outcome.x), found.points, outcome.verdict
-        overall = errors.of_fit(found, verdict, problem.absolute_sigma, loss)
-        with jax.named_scope("standard_errors"):
-            stderr, covariance, reasons = errors.report(found, problem, outcome.x[0], overall)
-        reasons = outcome.with_resumption(reasons)
-    verdict, missing = outcome.verdict, points.missing_among(problem, present)
-    details = _formats.Details(verdict.finding, missing, robust, problem.absolute_sigma)
-    solved = Fit(
+def _fit(
+    problem: Problem, outcome: Outcome, verdict: Verdict, present: jax.Array, robust: bool
+) -> Fit:
+    """One with no errors, and without what `fun` returns. `present` counts its points."""
+    x, missing = problem.function.layout.unpack(outcome.x), points.missing_among(problem, present)
+    return Fit(
         x=x,
         cost=outcome.value,
         residuals=None,
-        stderr=stderr,
-        covariance=covariance,
+        stderr=jax.tree.map(lambda leaf: (leaf * xp.nan).astype(leaf.dtype), x),
+        covariance=None,
         grad_norm=outcome.grad_norm,
         aux=None,
-        nit=outcome.nit,
+        nit=xp.int32(outcome.steps),
         success=verdict.success,
         status=verdict.status,
-        finding=details.pack(),
-        reasons=reasons,
+        finding=codes.Details(verdict.finding, missing, robust, problem.absolute_sigma).pack(),
+        reasons=xp.full((), Reason.NO_CURVATURE, xp.int32),
     )
-    return solved, derivatives.Trust.of(verdict)
+
+
+def _without_jacobian(
+    form: Form, problem: Problem, robust: bool, label: str | None
+) -> tuple[Fit, Support]:
+    problem = problem.in_blocks(Layout.of(problem.x0))
+    outcome: Outcome = form.solve(Relay(QuasiNewton.of(problem.function)), problem, label=label)
+    outcome = form.get(outcome._replace(end=None))
+    present = points.count(form, problem, outcome.x, robust)
+    present, verdict = xp.where(xp.isfinite(outcome.value), present, 0), outcome.verdict()
+    return _fit(problem, outcome, verdict, present, robust), Support.of(verdict, None)
+
+
+def _solve(
+    form: Form, problem: Problem, loss: str, only_sqp: bool, label: str | None
+) -> tuple[Fit, Support]:
+    problem, robust = problem.flat(), loss != "linear"
+    outcome = form.solve(
+        relays.for_residuals(problem.function, loss, only_sqp), problem, label=label
+    )
+    (x,), (trail, estimate, rows), verdict = outcome.x, outcome.end, outcome.verdict()
+    assert estimate is not None
+    estimate = points.recounted(form, problem, outcome.x, estimate, robust)
+    refusal = estimate.refusal(verdict, problem.absolute_sigma)
+    errors = covariance.of(estimate.inverse, x, problem.sides, verdict.finding, refusal)
+    found = _fit(problem, outcome, verdict, estimate.points, robust)._replace(
+        stderr=problem.function.layout.unpack((errors.stderr,)),
+        covariance=errors.dense(),
+        reasons=codes.with_resumption(errors.reasons, verdict.stop, trail.resumption),
+    )
+    if rows is not None:
+        adjustable = xp.int32(len(x) - rows.equalities)
+        fitted = xp.where(verdict.finding == Finding.UNTESTED, adjustable, estimate.fitted)
+        more = None, rows.violation, rows.worst, errors.square_root(), fitted, adjustable
+        found = ConstrainedFit._make((*found, *more))
+    return found, Support.of(verdict, rows)

@@ -1,46 +1,51 @@
 """The one-call solver."""
 
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
 import optax
 
-from optax_expgd import _formats
-from optax_expgd._inputs import cache, checks, objective, read_bounds, start
+from optax_expgd._inputs import cache, checks, objective, read_bounds, read_constraints, start
 from optax_expgd._jax import mesh
+from optax_expgd._jax.arrays import xp
 from optax_expgd._jax.jaxprs import Static
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop import forms
+from optax_expgd._loop.forms import Form
+from optax_expgd._loop.method import Outcome, Relay
+from optax_expgd._loop.problem import Problem
+from optax_expgd._loop.progress import check_progress
+from optax_expgd._methods import relays
+from optax_expgd._methods.endings import OptimizerEnding
+from optax_expgd._methods.optimizer import step
+from optax_expgd._methods.optimizer.method import AnyOptimizer, Earlier
+from optax_expgd._methods.quasi_newton.method import QuasiNewton, default_memory
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._optimizers.auto import auto_expgd
+from optax_expgd._optimizers.expbfgs import saved
 from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
-from optax_expgd._solver import fit, message
-from optax_expgd._solver.constrained import read as read_constraints
-from optax_expgd._solver.constrained import solve as constrained
-from optax_expgd._solver.constrained.results import is_constrained
-from optax_expgd._solver.result import Result
-from optax_expgd._solver.run import forms, step
-from optax_expgd._solver.run.driver import Outcome, Problem
-from optax_expgd._solver.run.expbfgs_driver import ExpBFGSDriver, default_memory
-from optax_expgd._solver.run.optax_driver import OptaxDriver
-from optax_expgd._solver.run.progress import check_progress
-from optax_expgd._solver.solution import derivatives, unrolled
+from optax_expgd._results import codes, fit, message
+from optax_expgd._results.constrained import ConstrainedResult, is_constrained
+from optax_expgd._results.result import Result
+from optax_expgd._solver import posing, unrolled
+from optax_expgd._solver.posing import Support
 
 
 @trees.allowing_underflow
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Callable[..., Tree],
+    x0: Tree,
+    args: Tree = (),
     *,
     optimizer: optax.GradientTransformation | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
     progress: bool = False,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: Tree = None,
+    constraints: object = (),
 ) -> Result:
     """Minimizes a smooth function.
 
@@ -95,83 +100,66 @@ def minimize(
         [ True  True  True]
     """
     earlier, point = x0 if isinstance(x0, Result) else None, fit.point("x0", x0)
-    if given := read_constraints.read(constraints, point):
-        if optimizer is not None:
-            raise ValueError(
-                "`optimizer` cannot be chosen with `constraints`, which have their own method."
-            )
-        return _with_constraints(
-            fun, point, args, given, bounds, tol, max_steps, earlier, has_aux, progress
+    if (given := read_constraints.read(constraints, point)) and optimizer is not None:
+        raise ValueError(
+            "`optimizer` cannot be chosen with `constraints`, which have their own method."
         )
-    earlier = None if is_constrained(earlier) else earlier
-    x, frame = start.split("x0", point if earlier is None else earlier.last_x)
-    if earlier is not None:
-        earlier = earlier._replace(x=start.split("x0", earlier.x)[0], last_x=None, aux=None)
+    taken = 0 if earlier is None or is_constrained(earlier) and not given else earlier.nit
+    # Only a run without constraints has a state to go on with.
+    resumed = None if given or is_constrained(earlier) else earlier
+    x, frame = start.split("x0", point if resumed is None else resumed.last_x)
     tol, max_steps = checks.stopping(tol, max_steps)
     default = optimizer is None
     memory, optimizer, settings = _method(optimizer, x)
-    if earlier is not None and optimizer is None and _formats.is_former_default(earlier.opt_state):
-        x = earlier.x
-    limits = read_bounds.common(bounds, x, "x0", settings.boxes(x))
-    axes = mesh.varying_axes((earlier, limits, tol, max_steps)) | settings.axes
-    precise = default or optimizer is None
-    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise)
-
-    problem = Problem(
-        traced, x, earlier, limits, tol, max_steps, taken=earlier.nit if earlier else 0
+    state = None if resumed is None else _earlier(resumed)
+    if state is not None and optimizer is None and saved.is_former_default(state.opt_state):
+        x = state.x
+    posed = posing.pose(
+        lambda x: objective.trace(fun, x, frame, args, has_aux, default or optimizer is None),
+        x,
+        frame,
+        read_bounds.common(bounds, x, "x0", settings.boxes(x)),
+        given,
+        mesh.varying_axes((state, taken, tol, max_steps)) | settings.axes,
     )
-    label = "minimize" if check_progress(progress) else None
-    key = traced.rules(2, x) if optimizer is None or tol is None else ()
-    if optimizer is None:
+    problem = posed.problem._replace(tol=tol, max_steps=max_steps, taken=taken)
+    traced, label = problem.objective, "minimize" if check_progress(progress) else None
+
+    key = traced.rules(2, problem.x0) if optimizer is None or tol is None else ()
+    if given:
+        if is_constrained(earlier):
+            resumption = codes.resumption(earlier.finding, trees.scalar_dtype(x))
+            problem = problem._replace(resumption=resumption)
+        solve = cache.partial(_with_constraints, only_sqp=posed.only_sqp, label=label)
+        result, support, idle = forms.run(solve, traced, problem, key=key)
+    elif optimizer is None:
         solve = cache.partial(_by_expbfgs, memory=memory, default=default, label=label)
-        result, trust, idle = forms.run(solve, traced, problem, key=key)
+        result, support, idle = forms.run(solve, traced, problem, state, key=key)
     else:
-        driver = OptaxDriver(Static(optimizer), not settings.traced)
-        solve = cache.partial(_by_optax, driver=driver, label=label)
-        result, trust, idle = forms.compiled(solve, problem, key=key)
-    ending = result.success, result.fun, result.grad_norm, idle
-    if not checks.is_traced(ending) and message.is_suspect(*ending):
-        message.warn(result._replace(x=frame.fill(result.x)), args, traced)
-    x, value = derivatives.attach(traced, limits, result.x, result.fun, trust)
-    result = result._replace(x=x, fun=value)
+        method = AnyOptimizer(Static(optimizer), not settings.traced)
+        solve = cache.partial(_by_optimizer, method=method, label=label)
+        result, support, idle = forms.compiled(solve, problem, state, key=key)
+
+    x, value, multipliers = posing.with_derivatives(posed, result.x, result.fun, support)
+    result = result._replace(x=x, fun=value, **multipliers)
     if optimizer is not None and not settings.expbfgs:
-        result = unrolled.attach(driver, problem, result)
-    aux = forms.aux(traced, result.x)
-    return result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
-
-
-def _with_constraints(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any,
-    given: Any,
-    bounds: Any,
-    tol: Any,
-    max_steps: Any,
-    earlier: Any,
-    has_aux: bool,
-    progress: bool,
-) -> Result:
-    x, frame = start.split("x0", x0)
-    tol, max_steps = checks.stopping(tol, max_steps)
-    limits = read_bounds.common(bounds, x, "x0")
-    axes = read_constraints.varying_axes(given, x, frame)
-    taken = 0 if earlier is None else earlier.nit
-    codes = earlier.finding if is_constrained(earlier) else None
-    axes |= mesh.varying_axes((taken, limits, tol, max_steps))
-    traced, x = objective.trace(fun, mesh.vary(x, axes), frame, args, has_aux, precise=True)
-    problem = Problem(traced, x, None, limits, tol, max_steps, taken=taken, resumption=codes)
-    label = "minimize" if check_progress(progress) else None
-    result = constrained.minimize(problem, read_constraints.trace(given, x, frame), label)
+        result = unrolled.attach(method, problem, state, result)
     aux = forms.aux(traced, result.x)
     result = result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
-    ending = result.success, result.fun, result.grad_norm, False
+    ending = result.success, result.fun, result.grad_norm, idle
     if not checks.is_traced(ending) and message.is_suspect(*ending):
-        message.warn(result, args, traced)
+        message.warn(result.success, result.message, args, traced)
     return result
 
 
-def _method(optimizer: Any, x: chex.ArrayTree) -> tuple[int, Any, step.Settings]:
+def _earlier(result: Result) -> Earlier:
+    x = start.split("x0", result.x)[0]
+    return Earlier(x, result.fun, result.success, result.opt_state, result.start_scale)
+
+
+def _method(
+    optimizer: optax.GradientTransformation | None, x: Tree
+) -> tuple[int, optax.GradientTransformation | None, step.Settings]:
     """The memory of a plain `expbfgs`, or else the optimizer; and what that holds."""
     if optimizer is None:
         if (memory := default_memory(x)) > 0:
@@ -184,38 +172,75 @@ def _method(optimizer: Any, x: chex.ArrayTree) -> tuple[int, Any, step.Settings]
     return 0, optimizer, settings
 
 
+# Each of these also returns whether it has found a minimum in which some variable has had no part.
+_Found = tuple[Result, Support, jax.Array]
+
+
 def _by_expbfgs(
-    form: forms.Form, problem: Problem, memory: int, default: bool, label: str | None
-) -> Any:
-    saved = problem.earlier and _formats.as_expbfgs(problem.earlier.opt_state)
-    layout = Layout.of(problem.x0, saved and saved.scale)
-    saved = saved and saved._replace(anchor=layout.pack(saved.anchor))
-    driver = ExpBFGSDriver(layout.anonymous(), problem.objective.dtype, memory, default)
-    found = form.solve(driver, problem._replace(earlier=saved).in_blocks(layout), label)
-    x = layout.unpack(found.x)
-    state = found.opt_state._replace(anchor=x)
-    return _result(form, problem, found._replace(x=x, last_x=x, opt_state=state))
-
-
-def _by_optax(form: forms.Form, problem: Problem, driver: OptaxDriver, label: str | None) -> Any:
-    return _result(form, problem, form.solve(driver, problem, label))
-
-
-def _result(
-    form: forms.Form, problem: Problem, found: Outcome
-) -> tuple[Result, derivatives.Trust, jax.Array]:
-    """Also returns whether it is a minimum in which some variable has had no part."""
-    result = Result(
-        x=found.x,
-        fun=found.value,
-        grad_norm=found.grad_norm,
-        aux=None,
-        nit=found.nit,
-        success=found.verdict.success,
-        status=found.verdict.status,
-        tol=found.tol,
-        opt_state=found.opt_state,
-        last_x=found.last_x,
-        start_scale=found.start_scale if problem.earlier is None else problem.earlier.start_scale,
+    form: Form,
+    problem: Problem,
+    earlier: Earlier | None,
+    memory: int,
+    default: bool,
+    label: str | None,
+) -> _Found:
+    state = None if earlier is None else saved.as_expbfgs(earlier.opt_state)
+    layout = Layout.of(problem.x0, state and state.scale)
+    state, problem = (
+        state and state._replace(anchor=layout.pack(state.anchor)),
+        problem.in_blocks(layout),
     )
-    return result, derivatives.Trust.of(form.get(found.verdict)), found.idle
+    relay: Relay[OptimizerEnding] = Relay(QuasiNewton.of(problem.function, memory, default))
+    outcome = form.solve(relay, problem, state, label)
+    x, end = layout.unpack(outcome.x), outcome.end
+    start_scale = end.start_scale if earlier is None else earlier.start_scale
+    end = end._replace(
+        opt_state=end.opt_state._replace(anchor=x), last_x=x, start_scale=start_scale
+    )
+    return _result(form, problem, outcome._replace(x=x), end)
+
+
+def _by_optimizer(
+    form: Form, problem: Problem, earlier: Earlier | None, method: AnyOptimizer, label: str | None
+) -> _Found:
+    outcome: Outcome[OptimizerEnding] = form.solve(Relay(method), problem, earlier, label)
+    return _result(form, problem, outcome, outcome.end)
+
+
+def _with_constraints(form: Form, problem: Problem, only_sqp: bool, label: str | None) -> _Found:
+    problem = problem.flat()
+    relay = relays.for_constrained_function(problem.function, only_sqp)
+    outcome = form.solve(relay, problem, label=label)
+    x, (trail, _, rows), verdict = (
+        problem.function.layout.unpack(outcome.x),
+        outcome.end,
+        outcome.verdict(),
+    )
+    assert rows is not None
+    norm = outcome.grad_norm
+    tol = xp.asarray(
+        xp.where(verdict.success, norm, 0) if problem.tol is None else problem.tol, norm.dtype
+    )
+    end = OptimizerEnding(None, x, tol, xp.zeros_like(norm), xp.zeros_like(verdict.success))
+    plain, _, idle = _result(form, problem, outcome._replace(x=x), end)
+    finding = codes.with_resumption(verdict.finding, verdict.stop, trail.resumption)
+    result = ConstrainedResult._make((*plain, None, rows.violation, rows.worst, finding))
+    return result, Support.of(verdict, rows), idle
+
+
+def _result(form: Form, problem: Problem, outcome: Outcome, end: OptimizerEnding) -> _Found:
+    verdict = outcome.verdict()
+    result = Result(
+        x=outcome.x,
+        fun=outcome.value,
+        grad_norm=outcome.grad_norm,
+        aux=None,
+        nit=xp.int32(form.get(problem.taken) + outcome.steps),
+        success=verdict.success,
+        status=verdict.status,
+        tol=end.tol,
+        opt_state=end.opt_state,
+        last_x=end.last_x,
+        start_scale=end.start_scale,
+    )
+    return result, Support.of(verdict, None), end.idle

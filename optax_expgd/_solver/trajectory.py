@@ -1,7 +1,7 @@
 """A fixed number of steps of any optimizer, with their history."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -12,11 +12,12 @@ from optax_expgd._inputs import cache, checks, objective, start
 from optax_expgd._inputs.objective import Objective
 from optax_expgd._jax import mesh
 from optax_expgd._jax.jaxprs import Static
+from optax_expgd._jax.types import Tree
+from optax_expgd._loop.progress import Bar, check_progress
+from optax_expgd._methods.optimizer import step
 from optax_expgd._numerics import box, trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers import introspection
-from optax_expgd._solver.run import step
-from optax_expgd._solver.run.progress import Bar, check_progress
 
 
 class Trajectory(NamedTuple):
@@ -40,19 +41,19 @@ class Trajectory(NamedTuple):
     iterates: chex.ArrayTree | None
     values: jax.Array
     grad_norms: jax.Array
-    aux: Any
+    aux: Tree
     step_sizes: jax.Array
     restarts: jax.Array
 
 
 @trees.allowing_underflow
 def trajectory(
-    fun: Callable[..., Any],
-    x0: Any,
+    fun: Callable[..., Tree],
+    x0: Tree,
     optimizer: optax.GradientTransformation,
     num_steps: int,
     *,
-    args: Any = (),
+    args: Tree = (),
     has_aux: bool = False,
     keep_iterates: bool = True,
     progress: bool = False,
@@ -113,11 +114,11 @@ def _run(
 ) -> Trajectory:
     bar = Bar(progress, "trajectory")
 
-    def evaluate(x: chex.ArrayTree) -> tuple[tuple[Any, ...], chex.ArrayTree]:
+    def evaluate(x: chex.ArrayTree) -> tuple[tuple[Tree, ...], chex.ArrayTree]:
         (value, aux), grad = traced.evaluate(x)
         return (x if keep_iterates else None, value, safe_norm(grad), aux), grad
 
-    def body(carry: Any, index: jax.Array) -> tuple[Any, Any]:
+    def body(carry: tuple, index: jax.Array) -> tuple[tuple, Tree]:
         x, state = carry
         record, grad = evaluate(x)
         _, value, norm, _ = record

@@ -11,11 +11,11 @@ shows that the examined point was not the end, and all begins again.
 """
 
 import enum
-from typing import Any
 
 import jax
 
 from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._jax.types import Flag
 
 
 class Phase(enum.IntEnum):
@@ -26,12 +26,12 @@ class Phase(enum.IntEnum):
     FINISHED = 4
 
 
-def at_termination(phase: jax.Array, reduced: Any) -> jax.Array:
+def at_termination(phase: jax.Array, reduced: Flag) -> jax.Array:
     """The phase that has just ended, given whether it has `reduced` the value significantly."""
     return xp.int32(xp.where(reduced, Phase.DESCENDING, phase))
 
 
-def following(ended: jax.Array, worth_polishing: Any, conclusive: Any) -> jax.Array:
+def following(ended: jax.Array, worth_polishing: Flag, conclusive: Flag) -> jax.Array:
     """The next phase. A finding is `conclusive` if no perturbation could change it."""
     return first_that_applies(
         (ended == Phase.RETURNING, Phase.FINISHED),
@@ -41,7 +41,7 @@ def following(ended: jax.Array, worth_polishing: Any, conclusive: Any) -> jax.Ar
     )
 
 
-def after_trial(phase: jax.Array, perturb_again: Any) -> jax.Array:
+def after_trial(phase: jax.Array, perturb_again: Flag) -> jax.Array:
     """The phase after a point has been evaluated."""
     returning = (phase == Phase.PERTURBING) & xp.logical_not(perturb_again)
     return xp.int32(xp.where(returning, Phase.RETURNING, phase))

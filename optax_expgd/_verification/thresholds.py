@@ -1,14 +1,15 @@
 """The thresholds that several modules share. Any other is named in the one module that uses it.
 
-`eps` is always the machine epsilon of the least precise number in the problem. Two numbers agree in
-*half their digits* if their relative difference is below √eps.
+`eps` is always the machine epsilon of the least precise number in the problem. A power of it stands
+only in this module.
 """
 
-from typing import Any
+from typing import SupportsFloat
 
 import jax
 
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Number
 
 # A term of a model is typically off by this many times eps·|term|. The worst case is 1.
 TYPICAL_ROUNDING = 0.35
@@ -26,8 +27,41 @@ GAP = 10
 SOFT = 30
 # Over a Newton step, a curvature that is real changes by less than this share.
 STEADY = 0.25
-# The share of its digits that each variable must have, where the value tends to 0 and has none.
-EXACT_DIGITS = 0.4
+
+
+def digits(eps: SupportsFloat, share: float) -> float:
+    """The relative error of a number that has this share of its digits right."""
+    return float(eps) ** share
+
+
+def half_digits(eps: SupportsFloat) -> float:
+    """Near a minimum the value changes with the square of a step. So values alone place it to half
+    the digits, and so does a difference quotient give a derivative.
+    """
+    return float(eps) ** 0.5
+
+
+def third_of_digits(eps: float) -> float:
+    """The best step for a central difference, and the least accuracy that is still of use."""
+    return eps ** (1 / 3)
+
+
+def cancellation(eps: float) -> float:
+    """The most rounding of a sum of many terms, over those. It has lost a third of its digits."""
+    return eps ** (2 / 3)
+
+
+def twice_the_digits(eps: SupportsFloat) -> float:
+    """The rounding of rounding. It is a floor for what would otherwise fall until it underflows."""
+    return float(eps) ** 2
+
+
+def settled_digits(eps: float) -> float:
+    """The relative step that a variable may have left, where the value tends to 0 and shows none.
+
+    It is a little under half the digits, which a minimum without curvature can reach too.
+    """
+    return eps**0.4
 
 
 def rank_tolerance(eps: float) -> float:
@@ -37,7 +71,7 @@ def rank_tolerance(eps: float) -> float:
 
 def shrunk_norm(largest: jax.Array, eps: float) -> jax.Array:
     """A Jacobian's column that is no longer than this has lost half the digits of its `largest`."""
-    return eps**0.5 * largest
+    return half_digits(eps) * largest
 
 
 def least_reduction(eps: float) -> float:
@@ -47,9 +81,9 @@ def least_reduction(eps: float) -> float:
 
 def exact_accuracy(eps: float) -> float:
     """The relative error allowed to a variable of an exact fit: half its digits, or six."""
-    return max(eps**0.5, 1e-6)
+    return max(half_digits(eps), 1e-6)
 
 
-def negligible_reduction(value: jax.Array, decrease: Any, eps: float) -> jax.Array:
+def negligible_reduction(value: jax.Array, decrease: Number, eps: float) -> jax.Array:
     """Half the digits of the value. An exact fit has none, so the run's `decrease` stands in."""
-    return eps**0.5 * xp.abs(value) + eps * decrease
+    return half_digits(eps) * xp.abs(value) + eps * decrease

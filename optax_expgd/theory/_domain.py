@@ -1,17 +1,17 @@
 """Domain checks for formulas that broadcast."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from optax_expgd._inputs import checks
+from optax_expgd._jax.types import Flag
 from optax_expgd._numerics import trees
 
 
 @trees.mixing_dtypes
-def reals(**named: Any) -> list[Any]:
+def reals(**named: ArrayLike) -> list[jax.Array]:
     """The arguments in one float dtype. Concrete ones become NumPy, to stay so under `jit`."""
     values = []
     for name, value in named.items():
@@ -28,10 +28,10 @@ def reals(**named: Any) -> list[Any]:
         raise ValueError(f"The shapes of the arguments must broadcast, got {shapes}.") from None
     dtype = jnp.promote_types(jnp.result_type(*values, float), jnp.float32)
     with np.errstate(over="ignore"):
-        return [v.astype(dtype) if checks.is_traced(v) else np.asarray(v, dtype) for v in values]
+        return [checks.module_for(v).asarray(v, dtype) for v in values]
 
 
-def require(name: str, value: Any, rule: str, holds: Any) -> Any:
+def require(name: str, value: jax.Array, rule: str, holds: jax.Array) -> jax.Array:
     """Returns the mask `holds`, after raising if it is concrete and false anywhere."""
     if not checks.is_traced(holds) and not np.all(holds):
         bad = np.broadcast_to(value, np.shape(holds))[~np.asarray(holds)].flat[0]
@@ -39,14 +39,14 @@ def require(name: str, value: Any, rule: str, holds: Any) -> Any:
     return holds
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: jax.Array) -> jax.Array:
     """Requires a positive number that its dtype can hold."""
     info = np.finfo(value.dtype)
     rule = f"positive and within the range of {value.dtype}"
     return require(name, value, rule, (value >= info.tiny) & (value <= info.max))
 
 
-def nan_unless(valid: Any, *values: Any) -> list[jax.Array]:
+def nan_unless(valid: Flag, *values: jax.Array) -> list[jax.Array]:
     """Broadcasts `values` and spoils the invalid entries, in a way that gradients show too."""
     arrays = jnp.broadcast_arrays(*values)
     return [array * jnp.where(valid, 1, jnp.nan).astype(array.dtype) for array in arrays]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -12,6 +12,7 @@ import optax
 
 from optax_expgd._inputs import cache, checks, objective, start
 from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import hessian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.norm import safe_norm
@@ -53,7 +54,7 @@ class Prediction(NamedTuple):
     rounding_limited: jax.Array
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | list:
         """The prediction, or why there is none, in words; nested lists of them after `vmap`."""
         describe = np.vectorize(lambda *fields: _describe(Prediction(*fields)), otypes=[object])
         return describe(*map(np.asarray, self)).tolist()
@@ -83,12 +84,12 @@ def _describe(p: Prediction) -> str:
 
 @trees.allowing_underflow
 def predict(
-    fun: Callable[..., Any],
+    fun: Callable[..., Tree],
     x: chex.ArrayTree,
     learning_rate: chex.Numeric,
     growth_rate: chex.Numeric = 0.1,
     *,
-    args: Any = (),
+    args: Tree = (),
     has_aux: bool = False,
     max_products: int = 500,
 ) -> Prediction:

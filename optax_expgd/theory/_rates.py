@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from optax_expgd._jax.types import Flag
 from optax_expgd.theory import _domain
 from optax_expgd.theory._spence import phi
 
@@ -50,7 +50,9 @@ def _log_product(q: jax.Array, r: jax.Array, n: jax.Array) -> jax.Array:
     return jnp.where(short, n * mean, (phi(q) - end) / r)
 
 
-def _valid(lambda_max: Any, lambda_min: Any, tau: Any, tau_limit: int = 1) -> Any:
+def _valid(
+    lambda_max: jax.Array, lambda_min: jax.Array, tau: jax.Array, tau_limit: int = 1
+) -> Flag:
     valid = _domain.positive("lambda_max", lambda_max) & _domain.positive("lambda_min", lambda_min)
     ordered = lambda_min <= lambda_max
     valid = valid & _domain.require("lambda_min", lambda_min, "at most `lambda_max`", ordered)

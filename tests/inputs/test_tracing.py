@@ -13,7 +13,7 @@ import pytest
 
 from optax_expgd import expbfgs, expgd, least_squares, minimize, theory, trajectory, uncertainty
 from optax_expgd._inputs import cache
-from optax_expgd._solver.run import forms
+from optax_expgd._loop import forms
 from tests.helpers import compilations
 
 pytestmark = pytest.mark.slow

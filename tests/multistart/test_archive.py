@@ -7,7 +7,7 @@ import pytest
 
 from optax_expgd._multistart import archive, search
 from optax_expgd._multistart.archive import SIZE, Archive
-from optax_expgd._solver.endpoints import Endpoint
+from optax_expgd._results.endpoints import Endpoint
 
 merge, is_settled = jax.jit(archive.merge), jax.jit(search.is_settled)
 

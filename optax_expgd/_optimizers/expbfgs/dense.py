@@ -1,12 +1,13 @@
 """The inverse Hessian of BFGS as a full matrix, for problems that are one flat block."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import xp
+from optax_expgd._jax.types import Flag
 from optax_expgd._numerics import blocks, jacobian
 from optax_expgd._numerics.blocks import Blocks
 
@@ -36,7 +37,7 @@ class Dense(NamedTuple):
         matrix = factor * self.matrix + (s[0][:, None] * half[None] + half[:, None] * s[0][None])
         return Dense(xp.where(when & (size > 0) & xp.isfinite(size), matrix, self.matrix))
 
-    def restart(self, when: Any, diagonal: Blocks) -> "Dense":
+    def restart(self, when: Flag, diagonal: Blocks) -> "Dense":
         """Forgets all, and starts from a diagonal matrix."""
         fresh = xp.where(xp.eye(len(self.matrix), dtype=bool), diagonal[0][None], 0)
         return Dense(xp.where(when, fresh, self.matrix))
@@ -44,6 +45,6 @@ class Dense(NamedTuple):
     def main_diagonal(self) -> Blocks:
         return (jacobian.diagonal(self.matrix),)
 
-    def without_history(self) -> tuple["Dense", Callable[[Any], "Dense"]]:
+    def without_history(self) -> tuple["Dense", Callable[..., "Dense"]]:
         """The part that a restart changes, and the way back to the whole."""
         return self, lambda changed: changed

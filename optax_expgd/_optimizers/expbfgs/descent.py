@@ -9,12 +9,13 @@ The descent terminates when its steps no longer matter. Whether the anchor is th
 asked here. Once terminated, it ignores what it is shown.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from optax_expgd._jax import xla
 from optax_expgd._jax.arrays import stop_gradient, xp
+from optax_expgd._jax.types import Flag
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Layout, Precision, each
 from optax_expgd._numerics.box import Box
@@ -89,14 +90,14 @@ def size(x: jax.Array, scale: jax.Array) -> jax.Array:
     return xp.maximum(xp.abs(x), _SMALLEST_SIZE * xp.minimum(scale, 1))
 
 
-def accept(d: Descent, when: Any, trial: Trial, box: Box | None) -> Descent:
+def accept(d: Descent, when: Flag, trial: Trial, box: Box | None) -> Descent:
     """Moves the anchor to the trial. Derivatives follow the anchor and its gradient only."""
     grad = trial.grad if box is None else box.project(trial.x, trial.grad)
     moved = d._replace(anchor=trial.x, grad=grad, value=trial.value, grad_norm=trial.grad_norm)
     return moved if when is True else trees.where(when, moved, d)
 
 
-def restart(d: Descent, informed: Any) -> Descent:
+def restart(d: Descent, informed: Flag) -> Descent:
     """Sets out from the anchor. With no curvature known, the radius alone sets the first step."""
     extent = blocks.total(lambda a, w: xp.square(a / w), stop_gradient(d.anchor), d.scale)
     return d._replace(
@@ -118,7 +119,7 @@ def propose(d: Descent, box: Box | None) -> Blocks:
     return each(lambda v, w: xp.where(factor > 0, factor * v * w, 0), direction, d.scale)
 
 
-class _Step(NamedTuple):
+class _Judged(NamedTuple):
     """A step s from the anchor, over which the gradient g has changed by y."""
 
     change: jax.Array  # Of the value.
@@ -139,7 +140,7 @@ class _Step(NamedTuple):
         return self.relative <= relative_change**2 * self.variables
 
 
-def _noise(d: Descent, step: _Step, precision: Precision) -> jax.Array:
+def _noise(d: Descent, step: _Judged, precision: Precision) -> jax.Array:
     """The part of the change over a small step that neither of its two slopes can explain."""
     excess = step.misfit - xp.abs(step.sy)
     most = _NOISE_OF_VALUE * xp.abs(d.value) + FAINT_EFFECT * precision.value * d.decrease
@@ -147,18 +148,18 @@ def _noise(d: Descent, step: _Step, precision: Precision) -> jax.Array:
     return xp.maximum(_NOISE_DECAY * d.noise, xp.where(small & (excess <= most), excess, 0))
 
 
-def _is_acceptable(step: _Step, no_rise: jax.Array) -> jax.Array:
+def _is_acceptable(step: _Judged, no_rise: jax.Array) -> jax.Array:
     """Armijo's condition. Where noise hides the change, its approximate form by the slopes."""
     by_slopes = no_rise & (step.sy <= -2 * step.gs)
     return step.finite & (step.gs < 0) & ((step.change <= _ARMIJO * step.gs) | by_slopes)
 
 
-def _shows_curvature(step: _Step, accepted: jax.Array) -> jax.Array:
+def _shows_curvature(step: _Judged, accepted: jax.Array) -> jax.Array:
     """A rejected step counts only if it looks quadratic: one up a wall misleads at the anchor."""
     return step.finite & (step.sy > 0) & (accepted | (step.misfit <= _QUADRATIC * step.sy))
 
 
-def _radius(d: Descent, step: _Step, accepted: jax.Array) -> jax.Array:
+def _radius(d: Descent, step: _Judged, accepted: jax.Array) -> jax.Array:
     """It grows after an accepted step, and else goes to the minimum of a parabola along it."""
     parabola = xp.clip(step.gs / (2 * (step.gs - step.change)), *_CUTS)
     cut = xp.where(step.finite & (step.gs < 0) & (step.change > step.gs), parabola, _BLIND_CUT)
@@ -173,7 +174,7 @@ def _boost(d: Descent, steep: jax.Array, learned: jax.Array) -> jax.Array:
 
 
 def _is_negligible(
-    d: Descent, step: _Step, no_rise: jax.Array, decrease: jax.Array, precision: Precision
+    d: Descent, step: _Judged, no_rise: jax.Array, decrease: jax.Array, precision: Precision
 ) -> jax.Array:
     """Whether a step has predicted no gain, or has moved the variables in their last digits."""
     digits = max(precision.fine, _DIGITS)
@@ -196,12 +197,14 @@ def observe(before: Descent, shown: Trial, box: Box | None) -> Descent:
         landed = ~blocks.every(lambda s, on: (s == 0) | ~on, s, box.on(trial.x))
         before = before._replace(inside=d.inside | d.descending & landed & ~trial.finite)
 
-    def products(s: jax.Array, y: jax.Array, g: jax.Array, a: jax.Array, w: jax.Array) -> Any:
+    def products(
+        s: jax.Array, y: jax.Array, g: jax.Array, a: jax.Array, w: jax.Array
+    ) -> tuple[jax.Array, ...]:
         return g * s, s * y, xp.square(s / w), xp.square(s / size(a, w))
 
     gs, sy, square, relative = blocks.totals(products, s, y, d.grad, d.anchor, d.scale)
     change, count = trial.value - d.value, blocks.real_size(s)
-    step = _Step(change, gs, sy, xp.sqrt(square), relative, count, trial.finite)
+    step = _Judged(change, gs, sy, xp.sqrt(square), relative, count, trial.finite)
     s, y = each(xp.divide, s, d.scale), each(xp.multiply, y, d.scale)
 
     noise = _noise(d, step, precision)

@@ -11,12 +11,13 @@ So whenever a pair fits a multiple of the identity better than it fits D, D goes
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Flag
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.blocks import Blocks, each
 
@@ -110,7 +111,7 @@ class Limited(NamedTuple):
             jnp.where(when, self.pairs + 1, self.pairs),
         )
 
-    def restart(self, when: Any, diagonal: Blocks) -> "Limited":
+    def restart(self, when: Flag, diagonal: Blocks) -> "Limited":
         """Forgets all, and starts from a diagonal matrix."""
         return self._replace(
             diagonal=each(lambda new, old: jnp.where(when, new, old), diagonal, self.diagonal),
@@ -121,7 +122,7 @@ class Limited(NamedTuple):
         """An estimate of that of the whole matrix."""
         return self.diagonal
 
-    def without_history(self) -> tuple["Limited", Callable[[Any], "Limited"]]:
+    def without_history(self) -> tuple["Limited", Callable[..., "Limited"]]:
         """The part that a restart changes, and the way back to the whole."""
         history = {"steps": self.steps, "changes": self.changes}
         return self._replace(steps=(), changes=()), lambda changed: changed._replace(**history)

@@ -1,7 +1,8 @@
 """One step of `expbfgs` on blocks: descend, or else start, verify or stay."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from optax_expgd._optimizers.expbfgs.limited import Limited
 from optax_expgd._optimizers.expbfgs.verification import Verification
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.phases import Phase
+
+_Review = Callable[..., tuple[Descent, Verification]]
 
 
 class Run(NamedTuple):
@@ -90,14 +93,14 @@ def review(run: Run, trial: Trial, box: Box | None) -> Run:
     # The history stays out of the branches, which would copy it.
     light, restore = d.inverse.without_history()
 
-    def constant(stage: Any, *more: Any) -> Any:
+    def constant(stage: _Review, *more: Box | None) -> _Review:
         return lambda *inputs: stage(*stop_gradient((*inputs, *more)))
 
-    stages: list[Any] = [
+    stages: list[_Review] = [
         lambda d, check, _: (d, check),
         functools.partial(start_or_resume, box=box),
         constant(verification.perturbed, box),
-        constant(functools.partial(verification.after_termination, examined=False)),
+        constant(functools.partial(verification.after_termination, examination=None)),
     ]
     stage = xp.where(has_just_terminated(run), 3, xp.where(started & check.perturbing, 2, fresh))
     d, check = jax.lax.switch(

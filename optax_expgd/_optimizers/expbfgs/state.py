@@ -1,12 +1,16 @@
 """The state of `expbfgs`, as users hold and save it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics.blocks import Blocks
 from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.limited import Limited
+
+if TYPE_CHECKING:
+    from optax_expgd._optimizers.expbfgs.saved import Control
 
 
 class ExpBFGSState(NamedTuple):
@@ -22,7 +26,7 @@ class ExpBFGSState(NamedTuple):
         finished: Whether the run has ended, solved or not. The parameters then stay at the anchor.
     """
 
-    anchor: Any
+    anchor: Tree
     anchor_value: jax.Array
     anchor_norm: jax.Array
     solved: jax.Array
@@ -32,4 +36,4 @@ class ExpBFGSState(NamedTuple):
     mattered: Blocks
     distance: Blocks
     inverse: Dense | Limited
-    control: Any
+    control: "Control"

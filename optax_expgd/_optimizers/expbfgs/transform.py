@@ -2,24 +2,25 @@
 
 import contextvars
 import dataclasses
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _formats
 from optax_expgd._inputs import checks, read_bounds
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import blocks, box, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._numerics.box import Box
-from optax_expgd._optimizers.expbfgs import descent, rule
+from optax_expgd._optimizers.expbfgs import descent, rule, saved
 from optax_expgd._optimizers.expbfgs.state import ExpBFGSState
 
 # A wrapper hides its optimizers. A list that is set here collects each one that `init` reaches.
-INITIALIZED: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("initialized")
+INITIALIZED: contextvars.ContextVar[list[tuple["ExpBFGS", Tree]]] = contextvars.ContextVar(
+    "initialized"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class ExpBFGS:
     """The settings. Calling this is the optimizer's `update`, so a loop can read them from it."""
 
     memory: int
-    bounds: Any
+    bounds: Tree
 
     def _box(self, params: optax.Params) -> Box | None:
         return None if self.bounds is None else read_bounds.read(self.bounds, params, "params")
@@ -42,7 +43,7 @@ class ExpBFGS:
         INITIALIZED.get([]).append((self, jax.tree.map(jax.typeof, params)))
         anchor = self.clip(jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(p)), params))
         run = rule.first_run(Layout.of(anchor).pack(anchor), self.memory)
-        state = _formats.from_run(run)._replace(anchor=anchor)
+        state = saved.from_run(run)._replace(anchor=anchor)
         # Copies, so that the parameters and the state can both be donated.
         return jax.tree.map(jnp.copy, state)
 
@@ -55,7 +56,7 @@ class ExpBFGS:
         *,
         value: chex.Numeric | None = None,
         grad: optax.Updates | None = None,
-        **extra_args: Any,
+        **extra_args: Tree,
     ) -> tuple[optax.Updates, ExpBFGSState]:
         del extra_args
         if params is None and updates is not None:
@@ -92,11 +93,11 @@ def _update(
         value = jnp.where(blocks.every(jnp.equal, x, packed.clip(x)), value, jnp.nan)
     inputs = state._replace(anchor=layout.pack(state.anchor)), x, value, layout.pack(grad), packed
     state, x, value, grad, packed = mesh.vary(inputs, mesh.varying_axes(inputs))
-    run, trial = _formats.to_run(state), descent.Trial.of(x, value, grad, packed, layout)
+    run, trial = saved.to_run(state), descent.Trial.of(x, value, grad, packed, layout)
     run = rule.review(
         run._replace(descent=descent.observe(run.descent, trial, packed)), trial, packed
     )
-    state = _formats.from_run(run)
+    state = saved.from_run(run)
     following = rule.propose(
         run.descent, rule.propose_terminated(run, packed, layout), packed, layout
     )
@@ -118,7 +119,7 @@ def _stop_short(update: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Ar
     return box.with_derivative(jnp.nextafter(step, towards), update)
 
 
-def expbfgs(*, memory: int = 10, bounds: Any = None) -> optax.GradientTransformationExtraArgs:
+def expbfgs(*, memory: int = 10, bounds: Tree = None) -> optax.GradientTransformationExtraArgs:
     """BFGS with no line search: the length allowed for a step grows exponentially, and restarts.
 
     This is an extension of the paper, and its theorem does not cover it. The state holds the last

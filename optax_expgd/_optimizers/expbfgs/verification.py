@@ -5,24 +5,24 @@ significantly on the way, all this begins again. If not, the run is over.
 
 That is all that an optimizer can do without the function. It counts the point as a minimum if the
 gradient is small beside the change that the perturbation made to it. A kink or a slope fails that
-test, but a plateau may pass it. `minimize` has the function, and puts the finding of its
-examination in place of this one.
+test, but a plateau may pass it. `minimize` has the function, and puts its examination in place of
+this test.
 """
 
 from typing import NamedTuple
 
 import jax
 
-from optax_expgd._jax.arrays import first_that_applies, xp
+from optax_expgd._jax.arrays import xp
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.blocks import Blocks, Precision, each, every
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import descent
 from optax_expgd._optimizers.expbfgs.descent import Descent, Trial
-from optax_expgd._verification import perturbation, phases
-from optax_expgd._verification.findings import Finding
+from optax_expgd._verification import findings, perturbation, phases
+from optax_expgd._verification.findings import Finding, Sign
 from optax_expgd._verification.phases import Phase
-from optax_expgd._verification.thresholds import ROUNDING_MARGIN
+from optax_expgd._verification.thresholds import ROUNDING_MARGIN, half_digits
 
 # At a minimum, a perturbation changes the gradient by at least this many times its size. At a kink
 # the gradient changes by about twice its size, however far one goes.
@@ -78,7 +78,7 @@ def spacing(d: Descent, precision: Precision) -> Blocks:
         width = w * xp.sqrt(height * inverse)
         width = xp.where(width > 0, xp.minimum(width, size), size)
         size = xp.maximum(descent.size(a, w), width)
-        fraction = min(_SPACING * eps**0.5, _WIDEST_SPACING)
+        fraction = min(_SPACING * half_digits(eps), _WIDEST_SPACING)
         return fraction * xp.sqrt(xp.maximum(width / size, _SPACING * eps)) * size
 
     return each(step, d.anchor, d.scale, sizes(d), d.inverse.main_diagonal())
@@ -106,7 +106,7 @@ def _responds_as_a_minimum(
     )
     # A stiff variable can hide the slope of another in those sums, so each is judged too. Where an
     # examination has failed, the curvature has overflowed, and no response excuses a slope.
-    slight = precision.value**0.5 * (xp.abs(d.value) + d.decrease)
+    slight = half_digits(precision.value) * (xp.abs(d.value) + d.decrease)
     each_level = every(
         lambda g, y, w: (abs(g * w) <= slight) | (abs(g) <= y) & (not examined),
         *(d.grad, check.gradient_change, sizes(d)),
@@ -133,24 +133,43 @@ def _significantly_lower(d: Descent, near: Blocks, precision: Precision) -> jax.
         lambda p, w, h: xp.where(h > 0, xp.square(p / w) / h, 0),
         *(near, d.scale, d.inverse.main_diagonal()),
     )
-    return d.value - (precision.value**0.5 * xp.abs(d.value) + ROUNDING_MARGIN * d.noise) - effect
+    return (
+        d.value
+        - (half_digits(precision.value) * xp.abs(d.value) + ROUNDING_MARGIN * d.noise)
+        - effect
+    )
+
+
+def _signs(
+    d: Descent, check: Verification, trial: Trial, examination: jax.Array | None
+) -> jax.Array:
+    """Those of the run, and of any examination. Without one, the response stands in."""
+    edge, bottomless = check.finding == Finding.UNDEFINED, check.finding == Finding.DIVERGED
+    examined = examination is not None
+    level = _responds_as_a_minimum(d, check, trial.precision, examined) & ~edge & ~bottomless
+    if examination is None:  # `minimize` may have examined the point before this run resumed it.
+        signs = findings.gather((~level & (check.finding != Finding.MINIMUM), Sign.SLOPE))
+    else:
+        failed = findings.has(examination, Sign.UNEXAMINED)
+        signs = xp.where(failed, findings.gather((~level, Sign.SLOPE)), examination)
+    return signs | findings.gather(
+        (_has_overflowed(d) | bottomless & findings.has(signs, Sign.SLOPE), Sign.UNBOUNDED),
+        (_has_no_effect(d, _effects(check, trial)), Sign.NO_EFFECT),
+        (edge, Sign.EDGE),
+    )
 
 
 def after_termination(
-    d: Descent, check: Verification, trial: Trial, examined: bool
+    d: Descent, check: Verification, trial: Trial, examination: jax.Array | None
 ) -> tuple[Descent, Verification]:
-    """Goes to the next phase. If the point has been `examined`, `check` holds that finding."""
-    had_effect, overflowed = _effects(check, trial), _has_overflowed(d)
-    ended, last = ended_phase(d, check), is_last_termination(d, check)
-    finding = first_that_applies(
-        (overflowed, Finding.DIVERGED),
-        (~last, check.finding if examined else Finding.UNTESTED),
-        (_has_no_effect(d, had_effect), Finding.NO_EFFECT),
-        (check.finding != Finding.UNTESTED, check.finding),
-        (_responds_as_a_minimum(d, check, trial.precision, examined), Finding.MINIMUM),
-        otherwise=Finding.NOT_STATIONARY,
-    )
-    last |= overflowed
+    """Goes to the next phase, given the signs from any `examination` of the point.
+
+    Only the last termination gives a finding. Before it, `check` may note that of an examination.
+    """
+    had_effect, ended = _effects(check, trial), ended_phase(d, check)
+    last = is_last_termination(d, check) | _has_overflowed(d)
+    noted = xp.int32(Finding.UNTESTED) if examination is None else check.finding
+    finding = xp.where(last, findings.decide(_signs(d, check, trial, examination)), noted)
     phase = phases.following(ended, ~last & (finding == Finding.MINIMUM), conclusive=last)
 
     near = spacing(d, trial.precision)

@@ -1,6 +1,6 @@
 """What a known number of steps adds to the rule: a quick search, a gate on growth, and a decay."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -48,7 +48,11 @@ def init(params: optax.Params) -> Budget:
 
 
 def measure(
-    budget: Budget, total: chex.Numeric, grad: optax.Updates, update: optax.Updates, length: Any
+    budget: Budget,
+    total: chex.Numeric,
+    grad: optax.Updates,
+    update: optax.Updates,
+    length: jax.Array,
 ) -> Step:
     """Sums up an `update` of the base optimizer."""
     dtype = budget.peak.dtype

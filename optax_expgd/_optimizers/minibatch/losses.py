@@ -1,9 +1,11 @@
 """Tells a rise of the loss from its noise. Changes are measured in standard errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from optax_expgd._jax.types import Number
 
 WINDOW = 10  # The fewest steps that tell the noise well.
 _RESPONSE = 5.0  # A change from the first windows that is no accident.
@@ -64,7 +66,7 @@ def bursts(record: Record, previous: jax.Array, value: jax.Array) -> jax.Array:
     return record.responded & (excess > _BURST * at_least_rounding(record.noise, value))
 
 
-def review(record: Record, window: Window, count: Any) -> tuple[Record, jax.Array]:
+def review(record: Record, window: Window, count: Number) -> tuple[Record, jax.Array]:
     """Takes in a full window, and says whether the loss has risen.
 
     Until it has responded, `count` is the number of windows, including this one.
@@ -78,7 +80,7 @@ def review(record: Record, window: Window, count: Any) -> tuple[Record, jax.Arra
         record.responded, (3 * record.noise + own) / 4, jnp.maximum(record.noise, own)
     )
 
-    def excess(mean: jax.Array, steps: Any) -> jax.Array:
+    def excess(mean: jax.Array, steps: Number) -> jax.Array:
         error = noise * jnp.sqrt(1 / window.size + 1 / jnp.maximum(steps, 1))
         return (window.mean - mean) / jnp.maximum(error, info.eps * jnp.abs(mean) + info.tiny)
 

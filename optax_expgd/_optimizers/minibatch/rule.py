@@ -1,14 +1,13 @@
 """The scale of `minibatch_expgd`: how it grows, and what a restart does to it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _formats
 from optax_expgd._numerics import trees
-from optax_expgd._optimizers.minibatch import budget, losses, spikes
+from optax_expgd._optimizers.minibatch import budget, losses, saved, spikes
 
 # Growth and cuts are of the logarithm of the scale.
 _FAST = 0.04  # Growth per step until the loss responds, and back from a dip.
@@ -39,7 +38,7 @@ class MinibatchExpGDState(NamedTuple):
     ceiling: jax.Array  # The logarithm of the scale, but for the dip and the decay.
     dip: jax.Array
     pace: jax.Array
-    warmth: Any  # Read this field and `window` through `_formats.py`.
+    warmth: budget.Budget | jax.Array  # Read this field and `window` through `saved.py`.
     age: jax.Array  # Steps since the loss responded.
     window: losses.Window
     record: losses.Record
@@ -58,28 +57,28 @@ def advance(
     state: MinibatchExpGDState, value: jax.Array, step: budget.Step | None
 ) -> MinibatchExpGDState:
     """Takes in the loss of one step. `step` is None if there is no budget."""
-    progress, (window, history) = _formats.progress(state), _formats.window_and_spikes(state)
-    too_long = step is not None and budget.is_spike(progress, step)
+    window, history = saved.window_and_spikes(state)
+    too_long = step is not None and budget.is_spike(saved.budget(state), step)
     seen = spikes.screen(window, history, state.record, value, too_long)
     window = trees.where(seen.left_out, seen.window, losses.observe(seen.window, value))
     full = ~seen.left_out & (window.size >= jnp.maximum(losses.WINDOW, state.age / _WINDOW_SHARE))
-    count = 1 if step is not None else (progress * _WARM_UP + 1) / losses.WINDOW
+    count = 1 if step is not None else (saved.warm_up(state) * _WARM_UP + 1) / losses.WINDOW
     record, alarm = losses.review(state.record, window, count)
-    advanced: Any
+    advanced: budget.Budget | jax.Array
     if step is None:
         record = trees.where(full, record, state.record)
         slow = state.pace * _SLOW / (1 + state.age / _HALVED)
-        growth, cut = progress * jnp.where(record.responded, slow, _FAST), _CUT
+        growth, cut = saved.warm_up(state) * jnp.where(record.responded, slow, _FAST), _CUT
         growth = jnp.where(seen.left_out, 0, growth)
-        advanced = jnp.minimum(progress + 1 / _WARM_UP, 1)
+        advanced = jnp.minimum(saved.warm_up(state) + 1 / _WARM_UP, 1)
     else:
         # The whole search is the first window.
         searching = ~state.record.responded
         promise = jnp.exp(state.ceiling - state.dip) * step.promise
-        found, leap = budget.search(progress, seen, value, promise)
+        found, leap = budget.search(saved.budget(state), seen, value, promise)
         full = jnp.where(searching, found, full)
         record = trees.where(full, record._replace(responded=full), state.record)
-        advanced, gated, ramp = budget.steer(progress, step)
+        advanced, gated, ramp = budget.steer(saved.budget(state), step)
         slow = state.pace * gated / (1 + state.age / jnp.maximum(_HALVED, step.total / 2))
         growth, cut = jnp.where(seen.left_out, 0, slow - ramp), _BUDGET_CUT
         growth = jnp.where(searching, leap, growth)
@@ -94,8 +93,8 @@ def advance(
     alarm = full & alarm | confirmed & fresh
     dip = jnp.maximum(state.dip - _FAST, jnp.where(confirmed, _DEEP_DIP, jnp.where(alarm, _DIP, 0)))
     window = window._replace(size=jnp.where(full, 0, window.size))
-    state = _formats.with_window(state, window, spikes.with_burst(seen.history, burst))
-    state = _formats.with_progress(state, trees.where(seen.left_out, progress, advanced))
+    state = saved.with_window(state, window, spikes.with_burst(seen.history, burst))
+    state = saved.with_progress(state, trees.where(seen.left_out, saved.progress(state), advanced))
     return state._replace(
         restarts=jnp.where(restart, optax.safe_increment(state.restarts), state.restarts),
         ceiling=jnp.clip(state.ceiling + growth - jnp.where(alarm, cut, 0), -_LIMIT, _LIMIT),
@@ -110,7 +109,7 @@ def advance(
 
 def scale(state: MinibatchExpGDState) -> jax.Array:
     """The scale, but for the decay. It dips for as long as a burst awaits its third loss."""
-    _, history = _formats.window_and_spikes(state)
+    _, history = saved.window_and_spikes(state)
     waiting = state.record.responded & spikes.ends_in_a_pair(history)
     return jnp.exp(state.ceiling - jnp.where(waiting, _DEEP_DIP, state.dip))
 

@@ -4,11 +4,12 @@ A spike is a loss far above its window, or an update far longer than any before 
 such a step out, unless spikes have become frequent: then they are the noise, or a new level.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_expgd._jax.types import Flag
 from optax_expgd._optimizers.minibatch import losses
 from optax_expgd._optimizers.minibatch.losses import Record, Window
 
@@ -30,7 +31,7 @@ def _is_above(value: jax.Array, centre: jax.Array, noise: jax.Array) -> jax.Arra
 
 
 def screen(
-    window: Window, history: jax.Array, record: Record, value: jax.Array, too_long: Any
+    window: Window, history: jax.Array, record: Record, value: jax.Array, too_long: Flag
 ) -> Screened:
     """Judges the loss of a step."""
     size = window.size

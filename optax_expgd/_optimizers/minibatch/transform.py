@@ -1,25 +1,24 @@
 """`minibatch_expgd` as an Optax transformation."""
 
 import functools
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_expgd import _formats
 from optax_expgd._inputs import checks
 from optax_expgd._jax import mesh
+from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.norm import safe_norm
 from optax_expgd._optimizers.extra_args import with_extra_args
-from optax_expgd._optimizers.minibatch import budget, rule
+from optax_expgd._optimizers.minibatch import budget, rule, saved
 from optax_expgd._optimizers.minibatch.base import check as check_base
 from optax_expgd._optimizers.minibatch.rule import MinibatchExpGDState
 
 
-def _zero_unless(keep: jax.Array, leaf: Any) -> Any:
+def _zero_unless(keep: jax.Array, leaf: Tree) -> Tree:
     return jnp.where(keep, leaf, 0) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
 
 
@@ -27,7 +26,7 @@ def _zero_unless(keep: jax.Array, leaf: Any) -> Any:
 def _scaled(finite: jax.Array, scale: jax.Array, steps: optax.Updates) -> optax.Updates:
     """With a select in place of the branch, XLA would hold one more copy of the steps."""
 
-    def zeros(*args: Any) -> optax.Updates:
+    def zeros(*args: Tree) -> optax.Updates:
         return optax.tree.zeros_like(trees.scale(*args))
 
     return jax.lax.cond(finite, trees.scale, zeros, scale, steps)
@@ -91,7 +90,7 @@ def minibatch_expgd(
     def init_fn(params: optax.Params) -> MinibatchExpGDState:
         state = rule.init(trees.scalar_dtype(params))
         if total_steps is not None:
-            state = _formats.with_progress(state, budget.init(params))
+            state = saved.with_progress(state, budget.init(params))
         inner = base.init(params)
         check_base(base, inner, params)
         # This also gives each scalar a buffer of its own, so that the state can be donated.
@@ -104,11 +103,11 @@ def minibatch_expgd(
         params: optax.Params | None = None,
         *,
         value: chex.Numeric | None = None,
-        **extra_args: Any,
+        **extra_args: Tree,
     ) -> tuple[optax.Updates, MinibatchExpGDState]:
         if value is None:
             raise ValueError("`minibatch_expgd` needs `value`: pass `update(..., value=loss)`.")
-        if isinstance(_formats.progress(state), budget.Budget) != (total_steps is not None):
+        if isinstance(saved.progress(state), budget.Budget) != (total_steps is not None):
             raise ValueError(
                 "`total_steps` must be given to both or neither of the optimizers that make and "
                 "update a state. Its value may differ."
@@ -129,17 +128,17 @@ def minibatch_expgd(
         old, step = state._replace(inner_state=None), None
         if total_steps is not None:
             grad = trees.own_gradient(updates, extra_args.get("grad"))
-            step = budget.measure(_formats.progress(old), total_steps, grad, steps, length)
+            step = budget.measure(saved.budget(old), total_steps, grad, steps, length)
         state = trees.where(length > 0, rule.advance(old, loss, step), old)
         state = trees.where(finite, state, rule.skip(old))
         scale = rule.scale(state)
         if step is not None:
-            scale *= budget.decay(_formats.progress(state), step.total)
+            scale *= budget.decay(saved.budget(state), step.total)
         steps = _scaled(finite, scale, steps)
         if step is not None:
             counts = ~finite | (length > 0)
-            spent = budget.spend(_formats.progress(state), counts, steps)
-            state = _formats.with_progress(state, spent)
+            spent = budget.spend(saved.budget(state), counts, steps)
+            state = saved.with_progress(state, spent)
         return steps, state._replace(scale=scale, inner_state=inner)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

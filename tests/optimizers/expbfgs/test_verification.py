@@ -6,7 +6,7 @@ import pytest
 from optax_expgd._numerics.box import Box
 from optax_expgd._optimizers.expbfgs import verification
 from optax_expgd._optimizers.expbfgs.dense import Dense
-from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.findings import Finding, Sign
 from optax_expgd._verification.phases import Phase
 from tests.by_hand import EPS, run_at, trial_at, vector
 
@@ -14,7 +14,8 @@ pytestmark = pytest.mark.usefixtures("in_numpy")
 
 
 def terminate(d, check, examined=False):
-    return verification.after_termination(d, check, trial_at(*d.anchor, 0, *d.grad), examined)[1]
+    failed = np.int32(Sign.UNEXAMINED) if examined else None
+    return verification.after_termination(d, check, trial_at(*d.anchor, 0, *d.grad), failed)[1]
 
 
 def finding_after_return(grad, response, examined=False, had_effect=True):

@@ -37,3 +37,10 @@ def unmixed(y=MIXTURE):
     first, (squares,), *_ = np.linalg.lstsq(design, y - SPECTRA[:, 2])
     covariance = squares / (len(y) - 2) * embed @ np.linalg.inv(design.T @ design) @ embed.T
     return embed @ first + [0, 0, 1], covariance, squares
+
+
+def tied(solver, fun, start, args=(), **options):
+    """Solves by SQP what needs no constraint: one ties a further variable to the last."""
+    same = LinearConstraint(np.r_[np.zeros(len(start) - 1), 1, -1], 0, 0)
+    start = np.r_[start, start[-1]].astype(float)
+    return solver(lambda x, *args: fun(x[:-1], *args), start, args, constraints=same, **options)

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 from optax_expgd import Status, least_squares, minimize
 from tests.helpers import without_second_derivative
-from tests.solver.constrained.problems import SLOPE, on_circle
+from tests.solver.constrained.problems import SLOPE, on_circle, tied
 
 slow = pytest.mark.slow
 
@@ -207,7 +207,7 @@ def test_a_fit_with_large_residuals_converges_quickly(x64):
     def residuals(x):
         return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
 
-    fit = least_squares(residuals, [25, 5, -5, -1], constraints=LinearConstraint(np.ones(4), ub=99))
+    fit = tied(least_squares, residuals, [25, 5, -5, -1])
     np.testing.assert_allclose(2 * fit.cost, 85822.2016)
     assert fit.nit < 40
 

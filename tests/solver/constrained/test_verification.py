@@ -1,14 +1,19 @@
 """Points that look like minima and are not, and problems that have none."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from benchmarks.harness import raw_grading
 from benchmarks.problems import nist
 from optax_expgd import Status, least_squares, minimize, uncertainty
-from tests.solver.constrained.problems import SLOPE, on_circle
+from tests.solver.constrained.problems import SLOPE, on_circle, tied
 
 DIAGONAL = LinearConstraint([1, -1], 0, 0)
 
@@ -114,46 +119,64 @@ def test_a_start_that_is_not_finite():
 def test_a_line_whose_data_are_too_far_from_their_origin():
     t = 1e7 + np.arange(20, dtype=np.float32)
     y = 0.5 * (t - 1e7) + np.random.default_rng(0).normal(size=20).astype(np.float32)
-    fit = least_squares(
-        lambda p: p[0] + p[1] * t - y, [1, 1], constraints=LinearConstraint([0, 1], ub=9)
-    )
+    fit = tied(least_squares, lambda p: p[0] + p[1] * t - y, [1, 1])
     assert not fit.success
     assert "Rounding hides the minimum" in fit.message
 
 
 @pytest.mark.parametrize(("unit", "span"), [(1e-22, 1), (1, 1e-25)], ids=["residuals", "column"])
-def test_a_fit_whose_squares_underflow_is_refused(unit, span):
+def test_a_line_whose_squares_underflow(unit, span):
     t, y = np.linspace(0, 1, 20), 1 + np.random.default_rng(0).normal(size=20)
-    fit = least_squares(
-        lambda p, t, y: p[0] + p[1] * t - y,
-        [unit, unit],
-        (span * t, unit * (y + t)),
-        constraints=LinearConstraint([1, 0], -9, 9),
-    )
-    assert not fit.success
-    assert "jax_enable_x64" in fit.message
+    data = span * t, unit * (y + t)
+    fit = tied(least_squares, lambda p, t, y: p[0] + p[1] * t - y, [unit, unit], data)
+    line, units = scipy.stats.linregress(t, y + t), np.array([unit, unit / span])
+    errors = np.array([line.intercept_stderr, line.stderr])
+    assert np.all(abs(fit.x[:2] / units - np.array([line.intercept, line.slope])) < errors / 2)
+    np.testing.assert_allclose(fit.stderr[:2] / units, errors, rtol=1e-3)
+
+
+def test_a_decay_whose_squares_underflow_is_right_or_told_to_use_float64():
+    t, rng = np.linspace(0, 4, 20), np.random.default_rng(0)
+    y = np.exp(-t) + 0.01 * rng.normal(size=20)
+    best, covariance = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y)
+
+    def residuals(p, unit):
+        return unit * (p[0] * jnp.exp(-p[1] * t) - y)
+
+    units = np.logspace(-20, -16, 40)
+    fits = [tied(least_squares, residuals, rng.lognormal(0, 1, 2), unit) for unit in units]
+    for fit in fits:
+        right = np.all(abs(fit.x[:2] - best) < np.diag(covariance) ** 0.5 / 2)
+        assert right if fit.success else "jax_enable_x64" in fit.message
+    assert 5 <= sum(fit.success for fit in fits) <= 35
+
+
+def test_a_fit_goes_on_where_the_trust_region_has_hidden_a_reduction(x64):
+    """The cubic term starts 1e16 times too small."""
+    case = raw_grading.cases("degree 3", 10, seed=1)[9]
+    residuals = functools.partial(raw_grading.residuals, "degree 3")
+    fit = tied(least_squares, residuals, case.start, (case.t, case.y))
+    assert case.is_right(fit.x[:-1], fit.stderr[:-1])
 
 
 def test_a_curved_valley_gives_no_success_beyond_half_an_error():
     """NIST's Bennett5, along which float32 can only creep."""
-    problem, slack = nist.REGRESSIONS["Bennett5"], LinearConstraint([0, 0, 1], 0, 9)
+    problem = nist.REGRESSIONS["Bennett5"]
     starts = problem.starts[1] * np.random.default_rng(0).lognormal(0, 0.05, (12, 3))
-    fits = [least_squares(problem.residuals, x, constraints=slack, max_steps=300) for x in starts]
+    fits = [tied(least_squares, problem.residuals, x, max_steps=300) for x in starts]
     near = np.array([(2 * fit.cost / problem.rss - 1) * 151 < 0.5**2 for fit in fits])
     success = np.array([fit.success for fit in fits])
     assert near[success].all()
     assert near.sum() >= 4  # Rounding decides which of these succeed.
     jax.config.update("jax_enable_x64", True)
-    assert least_squares(problem.residuals, starts[0], constraints=slack).success
+    assert tied(least_squares, problem.residuals, starts[0]).success
 
 
-def test_a_fit_whose_jacobian_is_singular_at_the_minimum(rtol):
+def test_a_fit_whose_jacobian_is_singular_at_the_minimum(rtol, no_warnings):
     """The function of Jennrich and Sampson."""
     k = np.arange(1.0, 11)
-    fit = least_squares(
-        lambda x: 2 + 2 * k - jnp.exp(k * x[0]) - jnp.exp(k * x[1]),
-        [0.3, 0.4],
-        constraints=LinearConstraint([1, 1], ub=9),
+    fit = tied(
+        least_squares, lambda x: 2 + 2 * k - jnp.exp(k * x[0]) - jnp.exp(k * x[1]), [0.3, 0.4]
     )
     assert fit.success
     np.testing.assert_allclose(fit.x, 0.2578252, rtol=1e-4)

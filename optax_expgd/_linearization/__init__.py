@@ -1,0 +1,1 @@
+"""How a fit holds its Jacobian. `interface.py` says what a `Linearization` must give."""

@@ -1,0 +1,1 @@
+"""One Levenberg-Marquardt stepper, and the two methods that run it."""

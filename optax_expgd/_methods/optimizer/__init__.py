@@ -1,0 +1,1 @@
+"""Any Optax optimizer as a method of the loop."""

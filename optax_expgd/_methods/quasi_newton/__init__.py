@@ -1,0 +1,1 @@
+"""`expbfgs` as a method of the loop."""

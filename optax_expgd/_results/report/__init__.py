@@ -1,0 +1,1 @@
+"""The summaries, as text and as HTML."""

@@ -1,1 +1,0 @@
-"""Equalities and inequalities. A call without them runs none of this."""

@@ -1,1 +1,0 @@
-"""Running a method: the loop, its lanes and progress, and one driver for each method."""
