@@ -41,14 +41,14 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     if options.quick:
         print("A quick run uses a stand-in, not CUTEst.")
+    load = cutest_problems.stand_ins if options.quick else cutest_problems.load
     rows, summary, (figure, axis) = [], [], report.panels()
     for kind, methods in [
         ("cutest", BOUNDED if options.quick else UNBOUNDED),
         ("bounded", BOUNDED),
     ]:
-        load = functools.partial(cutest_problems.load, cache=options.output / "cutest_cache")
         runs = {name: [] for name in methods}
-        for case in tqdm((cutest_problems.stand_ins if options.quick else load)(kind), desc=kind):
+        for case in tqdm(load(kind), desc=kind):
             for name, method in methods.items():
                 runs[name].append(run(case, method))
                 rows.append({"problem": case.name, "method": name, **runs[name][-1]})

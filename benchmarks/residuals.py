@@ -63,7 +63,7 @@ def main() -> None:
         print("A quick run uses a stand-in, not CUTEst.")
         cases = cutest_problems.stand_ins("residual")
     else:
-        cases = cutest_problems.load("residual", options.output / "cutest_cache")
+        cases = cutest_problems.load("residual")
     methods, rows = {"least_squares": ours, "SciPy trf": trf}, []
     for case in tqdm(cases):
         rows.append({"problem": case.name, **{n: needed(case, m) for n, m in methods.items()}})

@@ -4,16 +4,15 @@ The CSV file beside this one gives the least feasible value that is known from e
 """
 
 import csv
-import importlib
-import importlib.util
-import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from benchmarks.problems import sif
 
 
 class Case(NamedTuple):
@@ -29,18 +28,8 @@ class Case(NamedTuple):
     f_best: float
 
 
-def _problem(name: str) -> Any:
-    """Importing all of sif2jax takes minutes, so its packages are entered without being run."""
-    for package in ["sif2jax", "sif2jax.cutest", "sif2jax.cutest._constrained_minimisation"]:
-        if package not in sys.modules:
-            if (spec := importlib.util.find_spec(package)) is None:
-                raise ImportError("A full run needs the `cutest` extra.")
-            sys.modules[package] = importlib.util.module_from_spec(spec)
-    return getattr(importlib.import_module(f"{package}.{name.lower()}"), name)()
-
-
 def _case(name: str, f_best: float) -> Case:
-    problem = _problem(name)
+    problem = sif.problem(name, "constrained_minimisation")
     x0 = np.asarray(problem.y0, float)
 
     def parts(x: jax.Array) -> list[jax.Array]:

@@ -5,7 +5,6 @@ The CSV files beside this one give each problem's size, first value and lowest k
 """
 
 import csv
-import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.problems import functions
+from benchmarks.problems import functions, sif
 
 
 class Case(NamedTuple):
@@ -30,47 +29,25 @@ def _with_jacobian(fun: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array
     return lambda x: (fun(x), jax.jacfwd(fun)(x))
 
 
-def _export(kind: str, names: list[str], cache: Path) -> None:
-    print("Importing sif2jax, which takes minutes. Later runs read the cache instead.")
-    import sif2jax
-
-    def export(problem: Any, name: str) -> None:
-        x0 = jnp.asarray(problem.y0, float)
-        if kind == "residual":
-            fun = jax.jit(_with_jacobian(lambda y: jnp.ravel(problem.constraint(y)[0])))
-        else:
-            fun = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
-        np.save(cache / f"{name}.npy", x0)
-        if kind != "cutest" and getattr(problem, "bounds", None) is not None:  # Some are infinite.
-            sides = [np.broadcast_to(side, x0.shape) for side in problem.bounds]
-            np.save(cache / f"{name}.bounds.npy", np.array(sides, float))
-        (cache / f"{name}.bin").write_bytes(jax.export.export(fun)(x0).serialize())
-
-    cache.mkdir(parents=True, exist_ok=True)
-    objectives = sif2jax.unconstrained_minimisation_problems, sif2jax.bounded_minimisation_problems
-    groups = [sif2jax.nonlinear_equations_problems] if kind == "residual" else objectives
-    for problem in itertools.chain(*groups):
-        if type(problem).__name__ in names:
-            export(problem, type(problem).__name__)
+def _case(kind: str, row: dict[str, str]) -> Case:
+    name = row["problem"]
+    if kind == "residual":
+        problem = sif.problem(name, "nonlinear_equations")
+        evaluate = _with_jacobian(lambda y: jnp.ravel(problem.constraint(y)[0]))
+    else:
+        folders = "unconstrained_minimisation", "bounded_minimisation", "quadratic_problems"
+        problem = sif.problem(name, *folders)
+        evaluate = jax.value_and_grad(lambda y: problem.objective(y, problem.args))
+    x0, bounds = np.asarray(problem.y0, float), None
+    if kind != "cutest" and getattr(problem, "bounds", None) is not None:  # Some are infinite.
+        bounds = tuple(np.full(x0.shape, side, float) for side in problem.bounds)
+    return Case(name, jax.jit(evaluate), x0, float(row["f_start"]), float(row["f_best"]), bounds)
 
 
-def load(kind: str, cache: Path) -> list[Case]:
+def load(kind: str) -> list[Case]:
     """The problems of the set `cutest`, `bounded` or `residual`."""
     with Path(__file__).with_name(f"{kind}_problems.csv").open(encoding="utf-8") as file:
-        rows = {row["problem"]: row for row in csv.DictReader(file)}
-    if missing := [name for name in rows if not (cache / f"{name}.bin").exists()]:
-        _export(kind, missing, cache)
-    return [
-        Case(
-            name,
-            jax.export.deserialize(bytearray((cache / f"{name}.bin").read_bytes())).call,
-            np.load(cache / f"{name}.npy"),
-            float(row["f_start"]),
-            float(row["f_best"]),
-            tuple(np.load(path)) if (path := cache / f"{name}.bounds.npy").exists() else None,
-        )
-        for name, row in rows.items()
-    ]
+        return [_case(kind, row) for row in csv.DictReader(file)]
 
 
 def stand_ins(kind: str) -> list[Case]:
