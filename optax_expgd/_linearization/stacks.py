@@ -17,7 +17,7 @@ def at(function: Function, x: jax.Array, scale: jax.Array, box: Box | None) -> j
     """
     stack = function.objective.linearize(function.layout.unpack((x,)), scale)
     step = half_digits(function.precision.coarse) * jnp.maximum(jnp.abs(x), scale)
-    beside = x + step if box is None else box.clip(x + jnp.where(x + step > box.upper, -step, step))
+    beside = x + step if box is None else box.beside(x, step)
     index = jnp.arange(len(stack), dtype=jnp.int32)
 
     def column(k: jax.Array, stack: jax.Array) -> jax.Array:

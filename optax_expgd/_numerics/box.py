@@ -59,6 +59,10 @@ class Box(NamedTuple):
 
         return jax.tree.map(clip_leaf, x, *self)
 
+    def beside(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        """The far ends of difference quotients within a box of vectors: ahead if there is room."""
+        return self.clip(x + xp.where(x + step > self.upper, -step, step))
+
     def interior(self, x: Tree) -> "Box":
         """The box a rounding inside this one, widened where need be to hold real `x`."""
         lower = jax.tree.map(lambda x, end: xp.minimum(x, _inward(end, 1)), x, self.lower)

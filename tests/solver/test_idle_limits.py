@@ -9,34 +9,65 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 from benchmarks.harness import raw_grading
-from optax_expgd import least_squares, minimize, uncertainty
+from benchmarks.problems.raw_problems import POINTS
+from optax_expgd import Status, least_squares, minimize, uncertainty
 from tests.hard_fits import squares
 from tests.helpers import compiled_only
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("form")]
 
-T = np.linspace(0.1, 4, 20)
-NOISE = 0.05 * np.random.default_rng(0).normal(size=20)
-UNIX = 1.7e9 + 30 * np.arange(20)
 
-# Each has three variables, so that one compiled solver serves them all.
+def without_mean(values):
+    return values - values.mean()
+
+
+# Each has three variables and as many points as the raw fits, so one compiled solver serves all.
 ILL_POSED = {
-    "regular": lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - 2 * np.exp(-T),
-    "redundant": lambda p: (p[0] + p[1]) * T + p[2] - 3 * T,
-    "a product": lambda p: p[0] * p[1] * T + p[2] - 3 * T,
-    "an unused variable": lambda p: p[0] * T + p[1] - 3 * T,
-    "a plateau": lambda p: p[0] + p[1] * T + jnp.exp(-p[2] - 2 * T) + np.exp(-2 * T),
-    "no effect": lambda p: p[0] * jnp.exp(-((T + 99 - p[1]) ** 2) / p[2] ** 2) - 1,
-    "a saddle at the start": lambda p: (p[0] - 1) * (p[1] - 1) * T + p[2] - 1 - T,
-    "a kink": lambda p: jnp.abs(p[0] - 0.3) + 1 + (p[1] * T + p[2]) ** 2,
-    "an edge": lambda p: jnp.sqrt(p[0]) + 1 + (p[1] * T + p[2]) ** 2,
-    "Unix time": lambda p: p[0] + p[1] * UNIX.copy() + 0 * p[2] - T,
-    "not finite": lambda p: jnp.log(-p[0]) + p[1] * T + p[2],
+    "regular": lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2] - 2 * jnp.exp(-t),
+    "redundant": lambda p, t: (p[0] + p[1]) * t + p[2] - 3 * t,
+    "a product": lambda p, t: p[0] * p[1] * t + p[2] - 3 * t,
+    "an unused variable": lambda p, t: p[0] * t + p[1] - 3 * t,
+    "a plateau": lambda p, t: p[0] + p[1] * t + jnp.exp(-p[2] - 2 * t) + jnp.exp(-2 * t),
+    "no effect": lambda p, t: p[0] * jnp.exp(-((t + 99 - p[1]) ** 2) / p[2] ** 2) - 1,
+    "a saddle at the start": lambda p, t: (p[0] - 1) * (p[1] - 1) * t + p[2] - 1 - t,
+    "a kink": lambda p, t: jnp.abs(p[0] - 0.3) + 1 + without_mean(p[1] * t + p[2] * t**2),
+    "an edge": lambda p, t: jnp.sqrt(p[0]) + 1 + without_mean(p[1] * t + p[2] * t**2),
+    "Unix time": lambda p, t: p[0] + p[1] * (1.7e9 + 150 * t) + 0 * p[2] - t,
+    "not finite": lambda p, t: jnp.log(-p[0]) + p[1] * t + p[2],
 }
+RAW_FITS, RAW_LIKELIHOODS = ["degree 2", "decay"], ["logistic", "cauchy"]
 
 
-def ill_posed(p, kind, shift):
-    return jax.lax.switch(kind, list(ILL_POSED.values()), p) - NOISE - shift * T
+def ill_posed(p, kind, t, y):
+    return jax.lax.switch(kind, list(ILL_POSED.values()), p, t) - y
+
+
+def residuals(p, kind, t, y):
+    raw = (functools.partial(raw_grading.residuals, family) for family in RAW_FITS)
+    branches = [lambda p, t, y: ill_posed(p, kind, t, y), *raw]
+    return jax.lax.switch(kind + 1 - len(ILL_POSED), branches, p, t, y)
+
+
+def value(p, kind, t, y):
+    def likelihood(family, p):
+        return raw_grading.LIKELIHOODS[family](p[:2], t, y, jnp) + (p[2] - 2) ** 2
+
+    raw = (functools.partial(likelihood, family) for family in RAW_LIKELIHOODS)
+    first = squares(lambda p: ill_posed(p, kind, t, y))
+    return jax.lax.switch(kind + 1 - len(ILL_POSED), [first, *raw], p)
+
+
+def noise():
+    return np.linspace(0.1, 4, POINTS), 0.05 * np.random.default_rng(0).normal(size=POINTS)
+
+
+def problems(families):
+    """The name, the start and the data of each."""
+    for kind, name in enumerate(ILL_POSED):
+        yield name, np.ones(3), (kind, *noise())
+    for kind, family in enumerate(families, len(ILL_POSED)):
+        for number, case in enumerate(raw_grading.cases(family, 12, seed=1)):
+            yield f"{family} {number}", np.append(case.start, 1)[:3], (kind, case.t, case.y)
 
 
 def never_active(p):
@@ -48,66 +79,57 @@ def limits():
     return [{}, {"bounds": (-far, far)}, {"constraints": NonlinearConstraint(never_active, -2, 2)}]
 
 
-def by_least_squares(residuals, start, args, **options):
-    fit = least_squares(residuals, start, args, max_steps=300, **options)
+def by_least_squares(start, args, **options):
+    fit = least_squares(residuals, start, args, max_steps=600, **options)
     return fit.status, fit.x, fit.cost, fit.stderr
 
 
-def by_minimize(fun, start, args, **options):
-    result = minimize(fun, start, args, max_steps=300, **options)
-    return result.status, result.x, result.fun, uncertainty(fun, result, args, **options).stderr
+def by_minimize(start, args, **options):
+    result = minimize(value, start, args, max_steps=600, **options)
+    return result.status, result.x, result.fun, uncertainty(value, result, args, **options).stderr
 
 
 def assert_same(plain, other, rtol, name):
     """Where a variable has an error, that is its measure. A failed run may end anywhere."""
-    (status, x, value, stderr), (other_status, other_x, other_value, other_stderr) = plain, other
+    (status, x, fun, stderr), (other_status, other_x, other_fun, other_stderr) = plain, other
     assert other_status == status, name
     np.testing.assert_allclose(other_stderr, stderr, rtol=rtol**0.5, err_msg=name)
-    if status == 0:
-        np.testing.assert_allclose(other_value, value, rtol=rtol**0.5, err_msg=name)
+    if status == Status.CONVERGED:
+        np.testing.assert_allclose(other_fun, fun, rtol=rtol**0.5, err_msg=name)
         assert not np.any(abs(other_x - x) > 0.1 * stderr), name
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("solver", [by_least_squares, by_minimize])
-def test_ill_posed_problems(solver, rtol):
-    fun, statuses = ill_posed if solver is by_least_squares else squares(ill_posed), set()
-    for kind, name in enumerate(ILL_POSED):
-        plain, *others = (solver(fun, np.ones(3), (kind, 0.0), **options) for options in limits())
-        statuses.add(int(plain[0]))
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*so far from 0")
+@pytest.mark.parametrize(
+    ("solver", "families"),
+    [(by_least_squares, RAW_FITS), (by_minimize, RAW_LIKELIHOODS)],
+    ids=["least_squares", "minimize"],
+)
+def test_ill_posed_problems_and_raw_data(solver, families, rtol):
+    statuses = []
+    for name, start, args in problems(families):
+        plain, *others = (solver(start, args, **options) for options in limits())
+        statuses.append(int(plain[0]))
         for other in others:
             assert_same(plain, other, rtol, name)
-    assert len(statuses) >= 3
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("family", ["degree 2", "peak", "logistic"])
-def test_raw_data(family, rtol):
-    solver, fun = by_least_squares, functools.partial(raw_grading.residuals, family)
-    if family in raw_grading.LIKELIHOODS:
-        solver, fun = by_minimize, functools.partial(raw_grading.LIKELIHOODS[family], xp=jnp)
-    successes = 0
-    for number, case in enumerate(raw_grading.cases(family, 12, seed=1)):
-        args = case.t.copy(), case.y.copy()
-        plain, *others = (solver(fun, case.start, args, **options) for options in limits())
-        successes += plain[0] == 0
-        for other in others:
-            assert_same(plain, other, rtol, f"case {number}")
-    assert successes >= 3
+    assert len(set(statuses)) >= 3
+    assert statuses.count(Status.CONVERGED) >= 12
 
 
 @compiled_only  # A derivative is always traced.
 def test_derivatives(rtol):
     def slopes(options):
         def solve(shift, kind, max_steps):
-            fit = least_squares(
-                ill_posed, np.ones(3), (kind, shift), max_steps=max_steps, **options
-            )
+            t, y = noise()
+            args = kind, t, y + shift * t**2  # No model absorbs this, so no derivative is 0.
+            fit = least_squares(ill_posed, np.ones(3), args, max_steps=max_steps, **options)
             return jnp.append(fit.x, fit.cost)
 
         derivative = jax.jit(jax.jacfwd(solve))
         cut_short = derivative(0.0, 0, 3)
-        return np.array([cut_short, *(derivative(0.0, k, 300) for k in range(len(ILL_POSED)))])
+        # The side of a kink on which a run ends is up to rounding, and the slopes there differ.
+        smooth = (k for k, name in enumerate(ILL_POSED) if name != "a kink")
+        return np.array([cut_short, *(derivative(0.0, k, 600) for k in smooth)])
 
     plain, *others = map(slopes, limits())
     assert np.isfinite(plain[:2]).all()

@@ -37,6 +37,7 @@ class _Sequence(NamedTuple):
     stage: jax.Array
     descent: SQPDescent
     check: Check
+    grad_norm: jax.Array  # By the multipliers of the last step.
     broken: jax.Array
     met: jax.Array
 
@@ -50,17 +51,15 @@ def first_descent(problem: Problem, x: jax.Array, precision: Precision, is_fit: 
 def _observe(problem: Problem, state: _Sequence, trial: Point) -> _Sequence:
     broken = xp.isnan(state.descent.point.value) & ~trial.is_finite  # At the start.
     d = acceptance.observe(state.descent, trial)
-    d, met = d._replace(point=trees.where(broken, trial, d.point)), state.met
+    d = d._replace(point=trees.where(broken, trial, d.point))
+    norm = multipliers.grad_norm(d, d.multipliers)
+    met = state.met
     if problem.tol is not None:
-        met = (
-            (multipliers.grad_norm(d, d.multipliers) <= problem.tol)
-            & d.is_feasible
-            & (d.accepted > 0)
-        )
+        met = (norm <= problem.tol) & d.is_feasible & (d.accepted > 0)
     stage = first_that_applies(
         (broken | d.step.corrected, STEP), (d.ended | met, _EXAMINE), otherwise=_PLAN
     )
-    return _Sequence(stage, d, state.check, broken, met)
+    return _Sequence(stage, d, state.check, norm, broken, met)
 
 
 def _plan(problem: Problem, state: _Sequence, _: None) -> _Sequence:
@@ -130,11 +129,10 @@ class SQP(Method[Outcome[Ending] | None, _Sequence, Ending]):
         if (earlier := problem.resumption) is not None:
             d = d._replace(reach=xp.where(earlier.by_sqp, d.reach / earlier.damping, d.reach))
         broken, no = ~d.limits.is_valid(), xp.zeros((), bool)
-        return _Sequence(xp.int32(STEP), d, verification.begin(d), broken, no), -1
+        return _Sequence(xp.int32(STEP), d, verification.begin(d), d.point.value, broken, no), -1
 
     def judge(self, problem: Problem, state: _Sequence, nit: jax.Array) -> Standing:
-        norm = multipliers.grad_norm(state.descent, state.descent.multipliers)
-        return Standing(state.broken, state.met, state.check.finished, norm)
+        return Standing(state.broken, state.met, state.check.finished, state.grad_norm)
 
     def finish(self, problem: Problem, state: _Sequence, stop: jax.Array) -> Outcome[Ending]:
         check, last = state.check, state.descent

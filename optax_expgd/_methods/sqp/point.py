@@ -124,8 +124,7 @@ def _hessian(
     if function.objective.without_hessian(function.layout.unpack((x,))) is None:
         matrix = jacobian.rows(hessian.linearize(slope, x)[1], x)
     else:
-        step = half_digits(function.precision.coarse) * query.size
-        beside = bounds.clip(x + jnp.where(x + step > bounds.upper, -step, step))
+        beside = bounds.beside(x, half_digits(function.precision.coarse) * query.size)
         # One point at a time, so that a long function is compiled only once more.
         moved = jnp.eye(len(x) + 1, len(x), dtype=bool)
         slopes = jax.lax.map(slope, jnp.where(moved, beside[None], x[None]))
