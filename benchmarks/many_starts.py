@@ -32,7 +32,7 @@ def compare(rows: list[dict[str, Any]]) -> dict[str, Any]:
         "its time over ours": best["ratio"],
         "evaluations": ours["evaluations"],
         "over L-BFGS-B's": ours["evaluations"] / by_name["SciPy L-BFGS-B"]["evaluations"],
-        "with no tol": by_name["minimize, no tol"]["evaluations"] / ours["evaluations"],
+        "with no tol": by_name["minimize, no tol"]["ratio"],
         "compile over Optimistix's": ours["compile_s"] / by_name["Optimistix BFGS"]["compile_s"],
     }
 
