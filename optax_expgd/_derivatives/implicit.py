@@ -49,9 +49,10 @@ def _change(
     fun: Callable[[Solved], jax.Array], solved: Solved, changes: tangents.Moving
 ) -> jax.Array:
     """That of `fun` while the solution stays where it is."""
-    return tangents.jvp(lambda *moved: fun(Solved._make(moved + solved[3:])), solved[:3], changes)[
-        1
-    ]
+    _, change = tangents.jvp(
+        lambda *moved: fun(Solved._make(moved + solved[3:])), solved[:3], changes
+    )
+    return change
 
 
 @jax.custom_jvp

@@ -98,11 +98,8 @@ def _rounding(samples: _Sample) -> jax.Array:
 
 def survey(form: Form, problem: Problem, x: jax.Array, value: jax.Array, unit: jax.Array) -> Survey:
     """For a problem in one block with a box, at a point `x` inside that."""
-    evaluate, box, layout = (
-        evaluator(form, problem.function),
-        problem.sides,
-        problem.function.layout,
-    )
+    evaluate, box = evaluator(form, problem.function), problem.sides
+    layout = problem.function.layout
     assert box is not None
 
     def towards(end: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

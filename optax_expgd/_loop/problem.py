@@ -94,6 +94,11 @@ class Problem(NamedTuple):
     def meets_tol(self, grad_norm: jax.Array) -> Flag:
         return self.tol is not None and grad_norm <= self.tol
 
+    def tol_at(self, success: Flag, grad_norm: jax.Array) -> jax.Array:
+        """What a result reports. With no `tol`, that is the norm reached on success, or else 0."""
+        tol = xp.where(success, grad_norm, 0) if self.tol is None else self.tol
+        return xp.asarray(tol, grad_norm.dtype)
+
     def in_blocks(self, layout: Layout) -> "Problem":
         packed = box.pack(self.box, self.x0, layout)
         return self._replace(x0=layout.pack(self.x0), box=packed, layout=layout)

@@ -186,10 +186,8 @@ def _by_expbfgs(
 ) -> _Found:
     state = None if earlier is None else saved.as_expbfgs(earlier.opt_state)
     layout = Layout.of(problem.x0, state and state.scale)
-    state, problem = (
-        state and state._replace(anchor=layout.pack(state.anchor)),
-        problem.in_blocks(layout),
-    )
+    state = state and state._replace(anchor=layout.pack(state.anchor))
+    problem = problem.in_blocks(layout)
     relay: Relay[OptimizerEnding] = Relay(QuasiNewton.of(problem.function, memory, default))
     outcome = form.solve(relay, problem, state, label)
     x, end = layout.unpack(outcome.x), outcome.end
@@ -211,16 +209,10 @@ def _with_constraints(form: Form, problem: Problem, only_sqp: bool, label: str |
     problem = problem.flat()
     relay = relays.for_constrained_function(problem.function, only_sqp)
     outcome = form.solve(relay, problem, label=label)
-    x, (trail, _, rows), verdict = (
-        problem.function.layout.unpack(outcome.x),
-        outcome.end,
-        outcome.verdict(),
-    )
+    x, (trail, _, rows) = problem.function.layout.unpack(outcome.x), outcome.end
     assert rows is not None
-    norm = outcome.grad_norm
-    tol = xp.asarray(
-        xp.where(verdict.success, norm, 0) if problem.tol is None else problem.tol, norm.dtype
-    )
+    verdict, norm = outcome.verdict(), outcome.grad_norm
+    tol = problem.tol_at(verdict.success, norm)
     end = OptimizerEnding(None, x, tol, xp.zeros_like(norm), xp.zeros_like(verdict.success))
     plain, _, idle = _result(form, problem, outcome._replace(x=x), end)
     finding = codes.with_resumption(verdict.finding, verdict.stop, trail.resumption)

@@ -310,7 +310,7 @@ class QuasiNewton(Method[ExpBFGSState | None, _Course, OptimizerEnding]):
         end = OptimizerEnding(
             opt_state=saved.default_state(own) if self.default else own,
             last_x=None,
-            tol=xp.where(success, norm, 0) if problem.tol is None else xp.asarray(problem.tol),
+            tol=problem.tol_at(success, norm),
             start_scale=first_norm * xp.maximum(1, blocks.length(problem.x0)),
             idle=introspection.has_idle(own) & is_minimum(finding),
         )
@@ -319,10 +319,8 @@ class QuasiNewton(Method[ExpBFGSState | None, _Course, OptimizerEnding]):
 
     def ending(self, outcome: Outcome[OptimizerEnding]) -> Ending:
         """Without its state it could not resume, so it leaves that to SQP."""
-        (had_effect,), one = (
-            introspection.effective(outcome.end.opt_state),
-            xp.ones_like(outcome.grad_norm),
-        )
+        (had_effect,) = introspection.effective(outcome.end.opt_state)
+        one = xp.ones_like(outcome.grad_norm)
         first_value = outcome.value.astype(one.dtype) + saved.decrease(outcome.end.opt_state)
         resumption = Resumption(one, one < 0, one > 0)
         return Ending(Trail(had_effect.astype(one.dtype), first_value, resumption), None)
