@@ -15,13 +15,14 @@ from benchmarks.problems.raw_problems import FAMILIES
 def main() -> None:
     options = report.options(__doc__, quick=True)
     rows = []
-    for wide in [False] if options.quick else [False, True]:
+    for way in ["float32"] if options.quick else ["float32", "float64", "plain, no x64"]:
+        wide, plain = way == "float64", way.startswith("plain")
         jax.config.update("jax_enable_x64", wide)
         for family in tqdm(["peak"] if options.quick else [*FAMILIES, *LIKELIHOODS]):
             drawn = cases(family, 5 if options.quick else 125, seed=1)
             solver = "minimize" if family in LIKELIHOODS else "least_squares"
-            row = {"solver": f"{solver}, float{64 if wide else 32}", "family": family}
-            for case, fit in zip(drawn, solve(family, drawn), strict=True):
+            row = {"solver": f"{solver}, {way}", "family": family}
+            for case, fit in zip(drawn, solve(family, drawn, plain), strict=True):
                 found = verdict(family, case, fit)
                 with np.errstate(all="ignore"):
                     needless = found == "refused" and peer_is_right(family, case)

@@ -237,7 +237,7 @@ def test_reports_of_format_3_say_what_they_said(runs_v3):
     assert (type(runs_v3["fit"]), type(runs_v3["uncertainty"])) == (Fit, Uncertainty)
     assert "converged to a minimum" in runs_v3["result_dense_finished"].message
     assert "kink" in runs_v3["result_kink"].message
-    assert "ran off" in runs_v3["result_plateau"].message
+    assert "diverges" in runs_v3["result_plateau"].message
     assert "floor, rate: +0.905" in runs_v3["fit"].summary()
     assert "fixed by equal bounds" in runs_v3["fit_fixed"].summary()
     assert "the fit failed" in runs_v3["fit_cut_short"].summary()

@@ -45,6 +45,7 @@ FLOORS = {
     "cutest": solves("minimize"),
     "digits": lambda rows: column(rows, "auto_expgd (no tau)").max() < 0.1,
     "fits": solves("minimize"),
+    "flat_places": lambda rows: all(column(rows, "right") == 3),
     "intervals": lambda rows: column(rows, "largest gap").max() < 1e-3,
     "language_model": lambda rows: column(rows, "training").max() < 2,  # Over the tuned loss.
     "large": is_as_frugal("minimize", "SciPy L-BFGS-B"),
@@ -58,6 +59,7 @@ FLOORS = {
     "portfolios": solves("minimize"),
     "raw_fits": is_right_in_raw_units,
     "residuals": is_as_frugal("least_squares", "SciPy trf"),
+    "rough_starts": lambda rows: all(column(rows, "float32") >= column(rows, "SciPy lm") - 5),
     "step_cost": has_measured("ms", "expgd"),
     "tau_sweep": is_as_frugal("expgd", "expgd, predicted"),
     "training": lambda rows: column(rows, "training", "total_steps, from 1e-07").max() < 2,

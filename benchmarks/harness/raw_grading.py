@@ -41,7 +41,9 @@ def residuals(family: str, p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Arra
     return FAMILIES[family](p, t, jnp) - y
 
 
-def solve(family: str, cases: list[Case]) -> list[Found]:
+def solve(family: str, cases: list[Case], plain: bool = False) -> list[Found]:
+    """As one compiled batch, or in `plain` calls."""
+
     def one(start: jax.Array, t: jax.Array, y: jax.Array) -> Found:
         if family not in LIKELIHOODS:
             fit = least_squares(functools.partial(residuals, family), start, (t, y))
@@ -50,6 +52,8 @@ def solve(family: str, cases: list[Case]) -> list[Found]:
         result = minimize(fun, start)
         return Found(result.x, uncertainty(fun, result).stderr, result.success, result.nit)
 
+    if plain:
+        return [jax.device_get(one(*case[:3])) for case in cases]
     fits = jax.device_get(
         jax.jit(jax.vmap(one))(*map(np.array, list(zip(*cases, strict=True))[:3]))
     )

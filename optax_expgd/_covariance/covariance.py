@@ -119,7 +119,8 @@ def _reasons(
         own = xp.where(box.lower == box.upper, Reason.FIXED, own)
     imprecise = finding == Finding.IMPRECISE
     refusal = xp.where(imprecise & (refusal != Reason.FAILED), Reason.IMPRECISE, refusal)
-    refusal = xp.where(imprecise & inverse.coarsest, Reason.OFF_CENTRE, refusal)
+    refusal = xp.where(imprecise & inverse.blamed, Reason.OFF_CENTRE, refusal)
+    refusal = xp.where((finding == Finding.DIVERGED) & inverse.blamed, Reason.DIVERGING, refusal)
     refusal = xp.where((refusal == Reason.FAILED) & ~xp.isfinite(x), Reason.NOT_FINITE, refusal)
     no_noise = (refusal == Reason.NO_DEGREES_OF_FREEDOM) | (refusal == Reason.SMALL_SCALE)
     spared = no_noise & ((own == Reason.FIXED) | (own == Reason.NO_EFFECT))
@@ -132,10 +133,9 @@ def of(
 ) -> Rooted:
     """At a point with this `finding`. `refusal` is any reason to give no errors at all."""
     reasons = _reasons(inverse, x, box, finding, refusal)
-    lengths = xp.sqrt(xp.sum(inverse.root**2, 1))
     # No error is finer than the spacing of the floats at its value.
     spacing = xp.abs(xp.nextafter(x, xp.zeros_like(x)) - x)
-    stderr = xp.maximum(inverse.unit * lengths, spacing)
+    stderr = xp.maximum(inverse.errors, spacing)
     constant = (reasons == Reason.FIXED) | (reasons == Reason.PINNED)
     stderr = xp.where(reasons == Reason.NONE, stderr, xp.where(constant, 0, xp.nan * spacing))
     root = xp.where((stderr > 0)[:, None], inverse.root * (inverse.unit / stderr)[:, None], 0)

@@ -7,6 +7,7 @@ import jax
 from optax_expgd._covariance.reasons import Reason
 from optax_expgd._jax.arrays import first_that_applies, xp
 from optax_expgd._jax.types import Flag
+from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.verdict import Verdict
 
 
@@ -16,7 +17,16 @@ class Inverse(NamedTuple):
     unit: jax.Array  # A change of each variable.
     root: jax.Array  # Its Gram matrix is that inverse, for the variables x/unit.
     reasons: jax.Array  # Why the curvature gives a variable no error.
-    coarsest: jax.Array  # Marks the variable whose last place costs the most digits.
+    # Marks the variable whose last place costs the most digits; or those that diverge, if any do.
+    blamed: jax.Array
+
+    @property
+    def errors(self) -> jax.Array:
+        """The roots of its diagonal, in the units of x."""
+        return self.unit * xp.sqrt(xp.sum(self.root**2, 1))
+
+    def with_diverging(self, finding: jax.Array, diverging: jax.Array) -> "Inverse":
+        return self._replace(blamed=xp.where(finding == Finding.DIVERGED, diverging, self.blamed))
 
 
 class Estimate(NamedTuple):

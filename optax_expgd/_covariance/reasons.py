@@ -33,6 +33,7 @@ class Reason(enum.IntEnum):
     NOT_FINITE = 13  # This variable kept the run from beginning.
     PINNED = 14  # The active constraints determine it.
     OTHER_PROBLEM = 15  # The solver found a minimum here, so it had other bounds or data.
+    DIVERGING = 16  # This variable runs off, or lies on a plateau.
 
 
 def is_other_problem(grad_norm: jax.Array, recorded: Number) -> jax.Array:

@@ -28,6 +28,10 @@ _SLIGHT = 1e-2  # ...unless it changes the residuals by less than this share of 
 _ENOUGH = 15  # Points for each variable that must carry the curvature of the loss...
 _SHARE = 0.35  # ...unless this share of all do...
 _INSIDE = 0.6  # ...or this share of the residuals is within `f_scale`.
+# A redescending loss has negative curvature beyond `f_scale`. With fewer than this many points for
+# each variable, it also needs this share of those within a few times `f_scale` to be inside.
+_REDESCENDING = "cauchy", "arctan"
+_FEW, _INSIDE_REDESCENDING, _NEAR = 8, 0.75, 3
 
 
 def _loss_curvatures(loss: str, raw: jax.Array, f_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -50,6 +54,7 @@ class Weighed(NamedTuple):
     curvatures: jax.Array
     weights: jax.Array
     inside: jax.Array  # Whether it is within `f_scale`.
+    against: jax.Array  # Whether it lies just beyond that, with a redescending loss.
     f_scale: jax.Array
 
 
@@ -60,7 +65,9 @@ def weigh(function: Function, query: tuple[jax.Array, jax.Array, Box | None], lo
     raw = objective.value_and_aux(function.layout.unpack((x,)))[1][1][0]
     raw = residuals.ravel(raw).astype(x.dtype)
     stack = stacks.at(function, x, jnp.where(unit > 0, unit, jnp.abs(x) + (x == 0)), box)
-    return Weighed(stack, *_loss_curvatures(loss, raw, f_scale), jnp.abs(raw) <= f_scale, f_scale)
+    inside = jnp.abs(raw) <= f_scale
+    against = ~inside & (jnp.abs(raw) <= _NEAR * f_scale) & (loss in _REDESCENDING)
+    return Weighed(stack, *_loss_curvatures(loss, raw, f_scale), inside, against, f_scale)
 
 
 def _is_reliable(points: Weighed, found: Estimate) -> jax.Array:
@@ -76,7 +83,9 @@ def _is_reliable(points: Weighed, found: Estimate) -> jax.Array:
     carrying = xp.square(xp.sum(curvatures)) / xp.sum(curvatures**2) - variables
     within = xp.sum(present & points.inside, dtype=curvatures.dtype) - variables
     needed = xp.minimum(_ENOUGH * variables, _SHARE * degrees_of_freedom)
-    return (carrying >= needed) | (within >= _INSIDE * degrees_of_freedom)
+    near = within + xp.sum(points.against, dtype=curvatures.dtype)
+    steady = (carrying >= _FEW * variables) | (within >= _INSIDE_REDESCENDING * near)
+    return ((carrying >= needed) | (within >= _INSIDE * degrees_of_freedom)) & steady
 
 
 def estimate(found: Estimate, points: Weighed) -> tuple[Estimate, jax.Array]:

@@ -80,7 +80,7 @@ class Newton(NamedTuple):
     spectrum: Spectrum | None  # None if only products were taken.
 
 
-def by_axes(model: Quadratic, negligible: Number) -> Newton:
+def by_axes(model: Quadratic, negligible: Number, value: Number = 0.0) -> Newton:
     few, least = blocks.real_size(model.x) <= blocks.FLAT, SOFT * model.resolution
     floor = digits(model.resolution, _MEASURABLE) if few else least
     axes = (hessian.conjugate if few else hessian.diagonalize)(model.product, model.grad, floor)
@@ -88,7 +88,10 @@ def by_axes(model: Quadratic, negligible: Number) -> Newton:
     slopes, soft = blocks.times(directions, xp.where(axes.unit > 0, grad, 0)), sizes <= least
     # Noise over noise would make a long step, so a soft direction must have something to gain.
     rounding = blocks.total(xp.square, model.rounding((axes.unit,)))
-    gains = xp.square(slopes * blocks.rsqrt(xp.maximum(sizes, floor)))
+    # The terms of a gradient cancel at a minimum. Equilibrated, their norm is about √(2·value).
+    noise = ROUNDING_MARGIN * model.eps * xp.sqrt(2 * xp.abs(xp.asarray(value, slopes.dtype)))
+    real = xp.maximum(abs(slopes) - noise, 0)
+    gains = xp.square(real * blocks.rsqrt(xp.maximum(sizes, floor)))
     followed = xp.where(
         ~soft | (gains > negligible + ROUNDING_MARGIN * rounding), xp.maximum(sizes, floor), 1
     )
@@ -101,6 +104,8 @@ def by_axes(model: Quadratic, negligible: Number) -> Newton:
     (image,), same = model.beyond((step,), (blocks.times(weights * roots, directions),))
     change = roots * blocks.times(directions, image) / weights - xp.sign(axes.curvatures)
     resolved = (sizes > floor) & (xp.abs(change) <= xp.where(soft, _SOFT_STEADY, STEADY))
+    # Only the long probe can tell whether so slight a negative curvature is real.
+    resolved &= ~soft | (axes.curvatures > 0)
     drift = blocks.times(xp.where(resolved, 0, lengths), directions)
     saddle = xp.any(resolved & (axes.curvatures < 0))
     saddle |= xp.any((axes.unit == 0) & few & (axes.curvatures < 0))

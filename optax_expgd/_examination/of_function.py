@@ -26,8 +26,10 @@ from optax_expgd._verification.thresholds import (
     FAINT_EFFECT,
     RELATIVE_STEP,
     ROUNDING_MARGIN,
+    SOFT,
     STANDARD_ERRORS,
     TYPICAL_ROUNDING,
+    flat_rise,
     half_digits,
     negligible_reduction,
     settled_digits,
@@ -42,8 +44,8 @@ class History(NamedTuple):
     scale: Blocks  # The sizes of the variables at the start.
     # The most that an examination of many variables may take with the Hessian; None to form that.
     products: Count | None
-    had_effect: Blocks | None = None  # The variables that must not lack curvature now.
     noise: Number = 0.0  # The rounding of the value, beyond what its own size suggests.
+    seen: Number = 0.0  # Noise that the steps have shown. It excuses no slope.
 
 
 class FunctionModel(NamedTuple):
@@ -79,6 +81,11 @@ class FunctionModel(NamedTuple):
         """Marks the variable whose last place weighs the most."""
         return each(lambda rounding: rounding == blocks.largest(self.roundings), self.roundings)
 
+    @property
+    def drifting(self) -> Blocks:
+        """Marks the variables whose long step leads to less curvature."""
+        return each(lambda s: ~(abs(s) <= RELATIVE_STEP), self.newton.drift)
+
     def signs(self) -> jax.Array:
         stationary = is_stationary(self)
         return findings.gather(
@@ -88,11 +95,13 @@ class FunctionModel(NamedTuple):
             (~stationary, Sign.SLOPE),
             (~stationary & (self.decrement <= ROUNDING_MARGIN * self.rounding), Sign.COARSE),
             (self.newton.saddle, Sign.NEGATIVE_CURVATURE),
-            (is_singular(self), Sign.FLAT),
+            (is_singular(self), Sign.SINGULAR),
+            (_needs_probe(self), Sign.FLAT),
+            (is_soft(self), Sign.SOFT),
         )
 
     def is_conclusive(self) -> jax.Array:
-        return self.newton.regular
+        return self.newton.regular & xp.logical_not(_needs_probe(self))
 
     def inverse(self) -> Inverse:
         undetermined = self.spectrum.undetermined(self.model.eps)
@@ -113,7 +122,7 @@ def measure(model: Quadratic, history: History | None) -> FunctionModel:
     if products is not None and blocks.real_size(model.x) > blocks.FLAT:
         newton = curvature.by_products(model, products)
     else:
-        newton = curvature.by_axes(model, negligible)
+        newton = curvature.by_axes(model, negligible, 0.0 if history is None else history.value)
     # A slope without curvature is followed for the size of its variable, or for 1.
     step = each(
         lambda s, u, g, w: xp.where(u > 0, s, -xp.sign(g) * xp.maximum(1, 1 / w)),
@@ -160,13 +169,29 @@ def is_coarser_than_errors(m: FunctionModel) -> Flag:
 
 
 def is_diverging(m: FunctionModel) -> Flag:
-    """Whether a long step leads to less curvature, or a variable has lost all of its curvature."""
-    if m.history is None:
+    """Whether a long step leads to less curvature."""
+    return m.history is not None and ~every(xp.logical_not, m.drifting)
+
+
+def is_flat(m: FunctionModel, rise: jax.Array) -> jax.Array:
+    """Whether some variable could double at a cost below this `rise`, or has no curvature."""
+    if (spectrum := m.newton.spectrum) is None:
+        return is_singular(m) | ~every(lambda u: (u > 0) & (u * u * rise < 1), m.newton.unit)
+    (x,), reach = m.model.x, m.unit[0] * xp.sqrt(rise * xp.sum(spectrum.root**2, 1))
+    return is_singular(m) | xp.any((reach > abs(x)) & (x != 0))
+
+
+def _needs_probe(m: FunctionModel) -> Flag:
+    """That of a likelihood is for `uncertainty` to say, which knows its value."""
+    if (h := m.history) is None:
         return False
-    drifting = ~every(lambda s: abs(s) <= RELATIVE_STEP, m.newton.drift)
-    if (had_effect := m.history.had_effect) is None:
-        return drifting
-    return drifting | ~every(lambda unit, had: (unit > 0) | ~had, m.newton.unit, had_effect)
+    return is_flat(m, flat_rise(h.value, h.decrease, h.noise + h.seen, m.model.eps))
+
+
+def is_soft(m: FunctionModel) -> Flag:
+    if (spectrum := m.newton.spectrum) is None or blocks.real_size(m.model.x) > blocks.FLAT:
+        return False
+    return xp.any(abs(spectrum.axes.curvatures) <= SOFT * m.model.resolution)
 
 
 def is_singular(m: FunctionModel) -> jax.Array:

@@ -19,6 +19,7 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._jax.types import Count, Flag
 from optax_expgd._linearization import gauss_newton
 from optax_expgd._linearization.gauss_newton import GaussNewton
+from optax_expgd._linearization.interface import noise_levels
 from optax_expgd._linearization.triangle import Triangle
 from optax_expgd._numerics import blocks
 from optax_expgd._numerics.box import Box
@@ -32,6 +33,7 @@ from optax_expgd._verification.thresholds import (
     STANDARD_ERRORS,
     TYPICAL_ROUNDING,
     exact_accuracy,
+    flat_rise_of_fit,
     half_digits,
     least_reduction,
     rank_tolerance,
@@ -96,6 +98,8 @@ class ResidualModel(NamedTuple):
             (xp.any(is_diverging(self)) & ~root, Sign.DRIFT),
             (~(root | noisy & is_stationary(self) | is_exact(self)), Sign.SLOPE),
             (~noisy, Sign.COARSE),
+            (xp.any(is_flat(self)), Sign.FLAT),
+            (is_corner(self), Sign.CORNER),
         )
 
     def is_conclusive(self) -> jax.Array:
@@ -151,8 +155,7 @@ def measure(
     free = ~active & ~ineffective
     newton = gauss_newton.measure(model, free & ~on_bound, free, eps)
     degrees_of_freedom = model.points - xp.sum(newton.independent, dtype=xp.int32)
-    scatter = xp.sqrt(2 * model.cost / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
-    noise = xp.where(absolute_sigma, 1 / model.unit, scatter)
+    scatter, noise = noise_levels(model, 2 * model.cost, degrees_of_freedom, absolute_sigma)
     variables = size, on_bound, active, ineffective, unknowns
     return ResidualModel(
         model, largest, newton, *variables, degrees_of_freedom, scatter, noise, eps
@@ -220,10 +223,15 @@ def is_switched_off(m: ResidualModel) -> jax.Array:
 
 
 def is_diverging(m: ResidualModel) -> jax.Array:
-    """Marks the variables on a plateau, and those whose long step would gain next to nothing."""
-    on_plateau = m.ineffective & ~is_switched_off(m) & ~has_zero_residuals(m)
-    negligible = m.newton.decrement <= half_digits(m.eps) * m.sum_of_squares
-    return on_plateau | has_long_step(m) & negligible
+    """Marks the variables whose long step would gain next to nothing."""
+    return has_long_step(m) & (m.newton.decrement <= half_digits(m.eps) * m.sum_of_squares)
+
+
+def is_flat(m: ResidualModel) -> jax.Array:
+    """Marks the variables that could double at next to no cost."""
+    reach = m.spread * xp.sqrt(flat_rise_of_fit(m.model.cost, m.model.rounding, m.eps))
+    soft = (reach > xp.abs(m.model.x)) & (m.model.x != 0)
+    return (soft | m.ineffective | m.newton.undetermined) & ~m.active
 
 
 def is_stationary(m: ResidualModel) -> jax.Array:
@@ -253,6 +261,14 @@ def is_exact(m: ResidualModel) -> jax.Array:
 def rests_on_learning(m: ResidualModel) -> jax.Array:
     """Whether the Jacobian alone predicts a reduction. That may be a corner, or a curved valley."""
     return m.newton.plain_decrement > xp.maximum(m.rounding, m.tolerable_decrement)
+
+
+def is_corner(m: ResidualModel) -> jax.Array:
+    """Whether a slope remains. That of a square has vanished, with its column."""
+    slopes = xp.where(
+        m.active | (m.largest == 0), 0, m.model.grad * m.model.column_norms / m.largest
+    )
+    return rests_on_learning(m) & (xp.sum(slopes**2) > m.tolerable_decrement)
 
 
 def _to_centre(m: ResidualModel) -> jax.Array:

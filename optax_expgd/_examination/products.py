@@ -44,6 +44,20 @@ def _gradient_and_product(
     return grad, product(v)
 
 
+def compiled(fun: Callable[..., _T], function: Function, x: Blocks) -> Callable[..., _T]:
+    """`fun(function, *args)`, at points like `x`. Outside a trace it is compiled alone, and returns
+    NumPy.
+    """
+    if not arrays.is_numpy():
+        return jax.jit(functools.partial(fun, function))
+    objective, point = function.objective, function.layout.unpack(x)
+    with arrays.using(jnp):
+        key = objective.rules(2, point)
+    options = xla.QUICK_TO_COMPILE if objective.function.program.is_small else None
+    bound = cache.bind(fun, function, key, options, None)
+    return lambda *args: jax.tree.map(np.asarray, bound(*args))
+
+
 class Hessians:
     """Those of one function at any point near `x`.
 
@@ -54,9 +68,9 @@ class Hessians:
     def __init__(
         self, function: Function, x: Blocks, box: Box | None, spacing: Blocks | None = None
     ) -> None:
-        self._function, self._point, self.box = function, function.layout.unpack(x), box
+        self._function, self._x, self.box, point = function, x, box, function.layout.unpack(x)
         with arrays.using(jnp):
-            exact = spacing is None or function.objective.without_hessian(self._point) is None
+            exact = spacing is None or function.objective.without_hessian(point) is None
         self._spacing = None if exact else spacing
         self.eps = function.precision.coarse
         self.resolution = self.eps if exact else half_digits(self.eps)  # Of the products.
@@ -64,24 +78,13 @@ class Hessians:
     def clip(self, x: Blocks) -> Blocks:
         return x if self.box is None else self.box.clip(x)
 
-    def _compiled(self, fun: Callable[..., _T]) -> Callable[..., _T]:
-        """`fun` for the function. Outside a trace it is compiled alone, and returns NumPy."""
-        if not arrays.is_numpy():
-            return jax.jit(functools.partial(fun, self._function))
-        objective = self._function.objective
-        with arrays.using(jnp):
-            key = objective.rules(2, self._point)
-        options = xla.QUICK_TO_COMPILE if objective.function.program.is_small else None
-        bound = cache.bind(fun, self._function, key, options, None)
-        return lambda *args: jax.tree.map(np.asarray, bound(*args))
-
     @functools.cached_property
     def _gradient(self) -> Callable[..., Blocks]:
-        return self._compiled(gradient)
+        return compiled(gradient, self._function, self._x)
 
     @functools.cached_property
     def _with_product(self) -> Callable[..., tuple[Blocks, Blocks]]:
-        return self._compiled(_gradient_and_product)
+        return compiled(_gradient_and_product, self._function, self._x)
 
     def at(self, x: Blocks, weights: Weights | None = None) -> _Linearized:
         """The gradient, and the product with the Hessian."""

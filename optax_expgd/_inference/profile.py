@@ -4,12 +4,14 @@ Each point of a profile is a solve with one variable fixed by equal bounds. The 
 in a loop over the ends whose first turn is the fit itself, with nothing fixed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_expgd._derivatives import undefined
 from optax_expgd._inference import crossing, minimum
@@ -30,6 +32,8 @@ from optax_expgd._numerics.box import Box
 from optax_expgd._results import codes, fit
 from optax_expgd._results.constrained import is_constrained
 from optax_expgd._results.fit import Claim, Fit
+from optax_expgd._solver import second_run
+from optax_expgd._solver.second_run import Answer
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.status import Status
 from optax_expgd._verification.verdict import Verdict
@@ -81,6 +85,20 @@ def profile_intervals(
         >>> print(f"{ends.lower:.2f} {ends.upper:.2f}")
         1.58 5.08
     """
+    attempt = functools.partial(_attempt, fun, args, confidence, bounds, absolute_sigma, has_aux)
+    others = args, confidence, bounds
+    return second_run.settle(attempt, x, others)
+
+
+def _attempt(
+    fun: Callable[..., Tree],
+    args: Tree,
+    confidence: chex.Numeric,
+    bounds: Tree,
+    absolute_sigma: bool | None,
+    has_aux: bool,
+    x: Tree,
+) -> Answer[Intervals]:
     if is_constrained(x):
         raise ValueError(
             "`x` was found with `constraints`, which `profile_intervals` does not take. Use the "
@@ -113,7 +131,11 @@ def profile_intervals(
     problem = Problem(traced, x, limits, max_steps=_MAX_STEPS, absolute_sigma=known)
     ends, reasons = forms.run(_profile, traced, problem, tail, claim, robust, key=key)
     lower, upper = undefined.attach(_NO_DERIVATIVE, ends, (traced, x, limits, tail))
-    return Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
+    found = Intervals(frame.fill(lower), frame.fill(upper), frame.fill(x), reasons)
+    # For a fit, `IMPRECISE` says that it is exact.
+    doubtful = [End.NO_MINIMUM, End.FAILED, *[End.IMPRECISE] * (not has_residuals)]
+    in_doubt = second_run.is_possible(found) and claim.success and np.isin(reasons, doubtful).any()
+    return Answer(found, second_run.same_reasons(found.reasons) if in_doubt else None)
 
 
 class _Turn(NamedTuple):
@@ -209,7 +231,9 @@ def _trial(form: forms.Form, problem: Problem, space: Space, turn: _Turn) -> _Tu
     limits = Box(*((xp.where(fixed, first, side),) for side in space.box))
     function = problem.function
     relay: Relay = (
-        relays.for_residuals(function) if space.has_jacobian else Relay(QuasiNewton.of(function))
+        relays.for_residuals(function)._replace(review=None)
+        if space.has_jacobian
+        else Relay(QuasiNewton.of(function))
     )
     outcome = form.solve(relay, problem._replace(x0=(first,), box=limits))
     turn = form.call(_observed, space, turn, *outcome.x, outcome.value, outcome.verdict())

@@ -18,6 +18,8 @@ from optax_expgd._loop.problem import Function
 from optax_expgd._numerics import jacobian, trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._results.fit import Fit, Uncertainty
+from optax_expgd._solver import second_run
+from optax_expgd._solver.second_run import Answer
 
 
 @trees.allowing_underflow
@@ -46,6 +48,10 @@ def propagate(fun: Callable[[Tree], Tree], fit: Fit | Uncertainty) -> tuple[Tree
         1.35 ± 0.04
     """
     _check(fun, fit)
+    return second_run.settle(lambda fit: Answer(_propagate(fun, fit)), fit, ())
+
+
+def _propagate(fun: Callable[[Tree], Tree], fit: Fit | Uncertainty) -> tuple[Tree, Tree]:
     x, frame = start.split("fit.x", fit.x)
     with precision.full():
         value = fun(frame.fill(x))

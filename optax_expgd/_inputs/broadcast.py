@@ -1,7 +1,7 @@
 """Finds a model of n values that meets n data as a row meets a column, and so makes n² terms.
 
 A real grid has data of its own size. Pairs among the data alone, or among the variables alone, are
-a kernel. Neither is reported.
+a kernel. Neither is refused.
 """
 
 import math
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 from jax.extend import core
 
-from optax_expgd._inputs import checks
 from optax_expgd._inputs.program import Closure
 from optax_expgd._jax import jaxprs
 from optax_expgd._jax.types import AnyJaxpr, Tree
@@ -86,7 +85,7 @@ class _Walk:
 
 
 def check(function: Closure, x: Tree, has_residuals: bool) -> None:
-    """Warns if such terms are the residuals; or are summed, unless `fun` itself made the column."""
+    """Refuses such terms as residuals; and in a sum, unless `fun` itself made the column."""
     program = function.program
     if not any(map(_crosses, program.equations())):
         return
@@ -97,8 +96,9 @@ def check(function: Closure, x: Tree, has_residuals: bool) -> None:
     count = len(jax.tree.leaves(program.outputs[1][0])) if has_residuals else 0
     for n in walk.summed.union(value.crossed for value in outputs[1 : 1 + count]):
         if n and all(shape.count(n) < 2 and n * n not in shape for shape in walk.data):
-            checks.warn(
+            raise ValueError(
                 f"In `fun`, the model and the data meet with the shapes ({n}, 1) and ({n},), which "
                 f"broadcast to ({n}, {n}): every point is compared with every other. Give them one "
-                "shape, as with `.ravel()`."
+                f"shape, as with `.ravel()`. If that grid is meant, spread the data over it first, "
+                f"with `jnp.broadcast_to(y, ({n}, {n}))`."
             )

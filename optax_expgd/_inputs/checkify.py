@@ -25,15 +25,7 @@ def has_checks(program: Program) -> bool:
 
 def while_loop(objective: Objective) -> Callable[..., Tree]:
     """A `lax.while_loop` in which the function's checks are reported, also under `vmap`."""
-    return _while_any_lane if has_checks(objective.gradient.program) else jax.lax.while_loop
-
-
-def _while_any_lane(goes_on: Callable[[_T], jax.Array], body: Callable[[_T], _T], first: _T) -> _T:
-    return jax.lax.while_loop(
-        lambda carry: xla.any_lane(goes_on(carry)),
-        lambda carry: jax.lax.cond(goes_on(carry), body, lambda same: same, carry),
-        first,
-    )
+    return xla.while_any_lane if has_checks(objective.gradient.program) else jax.lax.while_loop
 
 
 def ignored(objective: Objective, evaluation: Callable[[Tree], _T], x: Tree) -> _T:

@@ -1,7 +1,9 @@
 """What the way into JAX would do to the numbers in a user's `args`."""
 
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 
 from optax_expgd._inputs import checks, columns, cures, masks
 from optax_expgd._inputs.program import Closure
+from optax_expgd._jax import jaxprs, precision
 from optax_expgd._jax.types import Tree
 from optax_expgd._numerics import trees
 
@@ -19,10 +22,45 @@ _SPOILED = 0.05  # Rounding over the step between neighbours.
 _FAR = 16  # Size over range. Below this, a new origin would gain little.
 _CONSTANT = 1e-11  # Range over size. Below this, it is the rounding of float64.
 _X64 = "or turn on `jax_enable_x64`"
+_LAST_PLACES = 10  # Rounding spoils a step of this many spacings of the floats by about `_SPOILED`.
+
+_SECOND_RUN = contextvars.ContextVar("second_run", default=False)
+
+
+class SpoiledError(ValueError):
+    """32 bits would spoil the data."""
+
+
+@contextlib.contextmanager
+def in_second_run() -> Iterator[None]:
+    """While x64 is on for one call. Data that are still spoiled then remain an error."""
+    token = _SECOND_RUN.set(True)
+    try:
+        yield
+    finally:
+        _SECOND_RUN.reset(token)
+
+
+def is_second_run() -> bool:
+    return _SECOND_RUN.get()
 
 
 def _sample(size: int) -> np.ndarray:
     return np.arange(0, size, -(-size // _SAMPLE))
+
+
+def _is_spoiled(pairs: np.ndarray) -> bool:
+    """Whether rounding moves most of these pairs by a sizeable share of their step.
+
+    Where that has happened already, it shows in short steps between floats that use their last bit.
+    """
+    steps = np.abs(pairs[0] - pairs[1])
+    if pairs.dtype != np.float32:
+        return bool(
+            np.mean(np.abs(pairs.astype(np.float32) - pairs).max(0) > _SPOILED * steps) >= 0.5
+        )
+    short = steps < _LAST_PLACES * np.spacing(np.abs(pairs[0]))
+    return bool(np.mean(short) >= 0.5 and np.any(pairs.view(np.int32) % 2))
 
 
 def _loses_spacing(lines: np.ndarray) -> bool:
@@ -34,11 +72,23 @@ def _loses_spacing(lines: np.ndarray) -> bool:
     for decade in set(decades[np.isfinite(decades)].tolist()):
         group = pairs[:, decades == decade].reshape(2, -1)
         group = group[:, np.isfinite(group[0] - group[1]) & (group[0] != group[1])]
-        if group.size and _CONSTANT < np.ptp(group) / np.abs(group).max() < 1 / _FAR:
-            rounding = np.abs(group.astype(np.float32) - group).max(0)
-            if np.mean(rounding > _SPOILED * np.abs(group[0] - group[1])) >= 0.5:
-                return True
+        far = group.size and _CONSTANT < np.ptp(group) / np.abs(group).max() < 1 / _FAR
+        if far and _is_spoiled(np.ascontiguousarray(group)):
+            return True
     return False
+
+
+def _far_from_origin(array: np.ndarray) -> str | None:
+    if not (array := array.squeeze()).ndim:
+        return None
+    views = [array.reshape(-1, array.shape[-1]), array.reshape(len(array), -1).T]
+    with np.errstate(all="ignore"):
+        spoiled = any(map(_loses_spacing, views[: array.ndim]))
+    cure = f"Subtract an origin in NumPy first, as in `t - t[0]`, {_X64}."
+    harm = (
+        f"lies so far from 0 that rounding it to float32 spoils the spacing of its values. {cure}"
+    )
+    return harm if spoiled else None
 
 
 def _narrowing(array: np.ndarray) -> str | None:
@@ -48,23 +98,40 @@ def _narrowing(array: np.ndarray) -> str | None:
         return None
     if (narrow := jax.dtypes.canonicalize_dtype(dtype)) == dtype:
         return None
-    if dtype.kind in "iu":
-        least, most = array.min(), array.max()
-        if least < np.iinfo(narrow).min or most > np.iinfo(narrow).max:
-            return (
-                f"holds integers from {least} to {most}, which wrap around in {narrow}. Subtract "
-                f"an origin in NumPy first, {_X64}."
-            )
-    elif (array := array.squeeze()).ndim:
-        views = [array.reshape(-1, array.shape[-1]), array.reshape(len(array), -1).T]
-        with np.errstate(all="ignore"):
-            spoiled = any(map(_loses_spacing, views[: array.ndim]))
-        if spoiled:
-            return (
-                "lies so far from 0 that rounding it to float32 spoils the spacing of its values. "
-                f"Subtract an origin in NumPy first, as in `t - t[0]`, {_X64}."
-            )
-    return None
+    if dtype.kind == "f":
+        largest = np.fmax.reduce(np.abs(array.flat[_sample(array.size)]))
+        if 0 < largest < np.finfo(narrow).tiny and np.abs(array).max() < np.finfo(narrow).tiny:
+            return f"is so small that it is 0 in {narrow}. Change its units, {_X64}."
+        return _far_from_origin(array)
+    least, most = array.min(), array.max()
+    if np.iinfo(narrow).min <= least and most <= np.iinfo(narrow).max:
+        return None
+    return (
+        f"holds integers from {least} to {most}, which wrap around in {narrow}. Subtract an origin "
+        f"in NumPy first, {_X64}."
+    )
+
+
+def _constants(function: Closure, dtype: type) -> Iterator[np.ndarray]:
+    """The NumPy arrays that it closes over and uses, which JAX has narrowed already."""
+    used = map(jaxprs.unwrapped, itertools.compress(function.data, function.program.used))
+    arrays = (np.asarray(a) for a in used if isinstance(a, np.ndarray))
+    return (a for a in arrays if a.dtype == dtype and a.size)
+
+
+def may_have_wrapped(function: Closure) -> bool:
+    """Whether it closes over integers that are too large for float32. Any that have wrapped are."""
+    most = 2 ** (np.finfo(np.float32).nmant + 1)
+    return any(a.max() > most or a.min() < -most for a in _constants(function, np.int32))
+
+
+def relative_rounding(function: Closure, args: list[Tree]) -> float:
+    """The most that float32 has rounded any data that lie far from 0, over their range."""
+    arrays = (np.asarray(a) for a in [*function.data, *args] if trees.is_numeric(a) and np.size(a))
+    samples = [a.flat[_sample(a.size)] for a in arrays if a.dtype.kind == "f"]
+    with np.errstate(all="ignore"):
+        ratios = [abs(sample).max() / np.ptp(sample) for sample in samples]
+    return max((r * np.finfo(np.float32).eps for r in ratios if _FAR < r < np.inf), default=0.0)
 
 
 def _is_too_large(leaf: Tree) -> bool:
@@ -91,9 +158,13 @@ def _check(args: Tree, function: Closure, numbers: list[Tree]) -> None:
                 faults.append((slice(first, count), f"{columns.name(path)} {harm}", masked))
     for inputs, message, masked in faults:
         if any(function.program.used[-len(numbers) :][inputs]):
-            if masked:
-                raise ValueError(message)
-            checks.warn(message)
+            raise (ValueError if masked else SpoiledError)(message)
+    if is_second_run() and "random_bits" in function.program.primitives:
+        raise SpoiledError("`fun` draws random numbers, which would be others in float64.")
+    if is_second_run() or not precision.is_wide():
+        for constant in _constants(function, np.float32):
+            if harm := _far_from_origin(constant):
+                raise SpoiledError(f"An array of shape {constant.shape} in `fun` {harm}")
 
 
 def _as_tuple(args: Tree) -> tuple[Tree, ...]:
@@ -114,7 +185,7 @@ def trace_with(trace: Callable[[Tree], tuple[Tree, _Traced]], args: Tree) -> tup
             if isinstance(error, AttributeError) and masks.hides_values(leaf):
                 raise ValueError(f"{columns.name(path)} is masked. {cures.MASKED}") from error
             if isinstance(error, OverflowError) and _is_too_large(leaf):
-                raise ValueError(
+                raise SpoiledError(
                     f"{columns.name(path)} is {leaf}, which would wrap around in JAX's integers. "
                     f"Pass it as a float, subtract an origin first, {_X64}."
                 ) from error

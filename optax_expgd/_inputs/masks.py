@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from optax_expgd._inputs import checks, cures
+from optax_expgd._inputs import cures
+from optax_expgd._jax import jaxprs
 from optax_expgd._jax.types import Tree
 
 
@@ -13,7 +14,7 @@ def hides_values(leaf: Tree) -> bool:
 
 def was_dropped(constant: Tree) -> bool:
     """Whether a constant of a trace is a view of a masked array, and shows a hidden value."""
-    source: Tree = getattr(constant, "val", constant)  # In jax 0.7, a constant wraps its array.
+    source = jaxprs.unwrapped(constant)
     while isinstance(source, np.ndarray) and not hasattr(source, "mask"):
         source = source.base
     if not hides_values(source) or source.dtype.names:
@@ -24,9 +25,8 @@ def was_dropped(constant: Tree) -> bool:
     return shown.size == source.size or np.isin(shown, hidden).sum() > repeats
 
 
-def warn_of_dropped(constant: Tree) -> None:
-    """It is no error, because `.unmasked` can give the same view on purpose."""
-    checks.warn(
+def dropped_error(constant: Tree) -> ValueError:
+    return ValueError(
         f"`fun` uses a masked array of shape {np.shape(constant)}, and so the values under its "
-        f"mask. {cures.MASKED}"
+        f"mask. {cures.MASKED} If those values are meant, use `np.array(array.unmasked)`."
     )

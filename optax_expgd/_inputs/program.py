@@ -80,7 +80,7 @@ class Closure(NamedTuple):
         program = Program(jaxpr, jax.tree.structure(shape), refs)
         for i, constant in enumerate(closed.consts):
             if masks.was_dropped(constant) and program.used[i]:
-                masks.warn_of_dropped(constant)
+                raise masks.dropped_error(constant)
         return cls(program, data)
 
     def with_numbers_as_data(self) -> "Closure":

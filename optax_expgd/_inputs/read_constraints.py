@@ -1,7 +1,7 @@
 """Reading a user's `constraints`, in the three forms that SciPy has."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, cast
 
 import chex
@@ -120,6 +120,11 @@ def _one(name: str, given: Tree, size: int) -> Constraint:
     if not callable(found.fun):
         raise TypeError(f"The 'fun' of `{name}` must be callable, got {found.fun!r}.")
     return found
+
+
+def reusable(constraints: object) -> object:
+    """A second run reads them again, so an iterator becomes a list."""
+    return list(constraints) if isinstance(constraints, Iterator) else constraints
 
 
 def read(constraints: Tree, x: chex.ArrayTree) -> list[Constraint]:

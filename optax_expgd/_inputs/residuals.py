@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_expgd._inputs import cache, data, losses, objective
+from optax_expgd._inputs import cache, checks, data, losses, objective
 from optax_expgd._inputs.objective import Call, Objective
 from optax_expgd._inputs.rules import NO_DERIVATIVE
 from optax_expgd._inputs.start import Frame
@@ -190,3 +190,17 @@ def trace_either(
 def count(traced: Objective) -> int:
     """How many real residuals there are."""
     return blocks.real_size(traced.function.program.outputs[1][0])
+
+
+def check_scalar(traced: Objective, x: Tree, robust: bool) -> None:
+    """A scalar may be one equation in one unknown. For more unknowns, it is surely a loss."""
+    outputs = traced.function.program.outputs[1]
+    if [leaf.shape for leaf in jax.tree.leaves(outputs[1][0] if robust else outputs[0])] != [()]:
+        return
+    message = (
+        "`fun` returns a scalar, which `least_squares` would square. For a loss, use `minimize`. "
+        "If it is the only residual, return it as an array of shape (1,)."
+    )
+    if blocks.real_size(x) > 1:
+        raise ValueError(message)
+    checks.warn(message)

@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
-from optax_expgd._jax.types import AnyJaxpr
+from optax_expgd._jax.types import AnyJaxpr, Tree
 
 _T = TypeVar("_T")
 _Map = Callable[[jax.Array], jax.Array]
@@ -234,3 +234,8 @@ def names_axes(eqn: core.JaxprEqn) -> bool:
     """Whether an equation is a collective, over an axis of `vmap` or of `shard_map`."""
     named = not all(isinstance(axis, int) for axis in eqn.params.get("axes", ()))
     return "axis_name" in eqn.params or named and eqn.primitive.name not in ("pvary", "pcast")
+
+
+def unwrapped(constant: Tree) -> Tree:
+    """In jax 0.8, a constant of a trace wraps its NumPy array."""
+    return getattr(constant, "val", constant)

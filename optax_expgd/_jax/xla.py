@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from optax_expgd._jax import arrays, jaxprs, mesh
-from optax_expgd._jax.types import AnyJaxpr, Tree
+from optax_expgd._jax.types import AnyJaxpr, Flag, Tree
 
 _T = TypeVar("_T")
 
@@ -37,6 +37,15 @@ def if_any_lane(condition: jax.Array, if_true: Callable[[], _T], otherwise: _T) 
     if arrays.is_numpy():
         return if_true() if condition else otherwise
     return jax.lax.cond(any_lane(condition), if_true, lambda: otherwise)
+
+
+def while_any_lane(goes_on: Callable[[_T], Flag], body: Callable[[_T], _T], first: _T) -> _T:
+    """A `lax.while_loop` whose condition is the same for all lanes, as `checkify` demands."""
+    return jax.lax.while_loop(
+        lambda carry: any_lane(goes_on(carry)),
+        lambda carry: jax.lax.cond(goes_on(carry), body, lambda same: same, carry),
+        first,
+    )
 
 
 @jax.custom_batching.custom_vmap

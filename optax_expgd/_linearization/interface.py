@@ -104,3 +104,11 @@ def grad_norm(model: Linearization, scale: jax.Array, box: Box | None) -> jax.Ar
     """That of the projected gradient, in the user's units. `scale` has the `first_sizes`."""
     grad = model.grad if box is None else box.project(model.x, model.grad)
     return blocks.length((grad * model.unit * (model.column_norms / scale),))
+
+
+def noise_levels(
+    model: Linearization, squares: jax.Array, degrees_of_freedom: jax.Array, absolute_sigma: Flag
+) -> tuple[jax.Array, jax.Array]:
+    """The scatter of residuals with this sum of `squares`; and the noise that the errors assume."""
+    scatter = xp.sqrt(squares / xp.maximum(degrees_of_freedom, 1).astype(model.x.dtype))
+    return scatter, xp.where(absolute_sigma, 1 / model.unit, scatter)

@@ -68,7 +68,7 @@ def solve(relay: Relay, problem: Problem, start: object, label: str | None) -> O
             return xla.one_kernel(in_turn, *args) if small else in_turn(*args)
 
         outcome = plainly(alone.__call__, task)
-        if relay.successors:  # They call LAPACK, which a single kernel cannot.
+        if relay.successors or relay.review:  # They call LAPACK, which a single kernel cannot.
             outcome = _hand_on_in_turn(levels, loops, task, outcome)
         if relay.closing is None:
             return outcome

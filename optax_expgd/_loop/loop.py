@@ -103,7 +103,8 @@ class Loops:
     def _hand_on(self, problem: Problem, outcome: Outcome) -> Outcome:
         for after, loop in self._successors:
             outcome = _take_over(loop, problem, outcome, outcome.stop == after)
-        return outcome
+        review = self.relay.review
+        return outcome if review is None else review.run(problem, outcome)
 
     def _close(self, problem: Problem, outcome: Outcome) -> Outcome:
         if (stage := self.relay.closing) is None:

@@ -114,13 +114,24 @@ class Successor(NamedTuple):
     method: Method  # Its start is the `Outcome` so far.
 
 
+class Reviewer(Protocol[End]):
+    """A further test of a doubtful point. It is hashable, and written with `xp`."""
+
+    def is_due(self, outcome: Outcome[End]) -> jax.Array: ...
+
+    def run(self, problem: Problem, outcome: Outcome[End]) -> Outcome[End]:
+        """Where the test is not due, the outcome stays as it is."""
+
+
 class Relay(NamedTuple, Generic[End]):
     """Methods that have the same kind of `End`."""
 
     first: Method
     successors: tuple[Successor, ...] = ()
+    review: Reviewer[End] | None = None
     closing: Stage[Outcome[End]] | None = None  # A last measurement of the point.
 
     def is_unfinished(self, outcome: Outcome[End]) -> jax.Array:
-        waiting = (outcome.stop == successor.after for successor in self.successors)
-        return functools.reduce(operator.or_, waiting)
+        waiting = [outcome.stop == successor.after for successor in self.successors]
+        due = [] if self.review is None else [self.review.is_due(outcome)]
+        return functools.reduce(operator.or_, waiting + due)

@@ -126,6 +126,8 @@ class Stepwise:
                     outcome = self._run(method, problem, outcome, bar)
             if bar is not None:
                 bar.draw(outcome.steps, problem.max_steps, outcome.grad_norm)
+        if relay.review is not None and relay.review.is_due(outcome):
+            outcome = relay.review.run(problem, outcome)
         if (stage := relay.closing) is None:
             return outcome
         assert stage.evaluation is not None

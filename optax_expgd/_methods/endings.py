@@ -21,6 +21,7 @@ class Trail(NamedTuple):
     largest: jax.Array
     first_value: jax.Array  # NaN if it is not known.
     resumption: Resumption
+    noise: jax.Array  # Of a function's value, as the steps have shown it.
 
 
 class Rows(NamedTuple):
@@ -38,14 +39,17 @@ class Ending(NamedTuple):
 
     trail: Trail
     estimate: Estimate | None  # For a fit.
+    diverging: jax.Array  # Marks the variables that are known to diverge, or to lie on a plateau.
     rows: Rows | None = None  # With constraints.
 
 
 class OptimizerEnding(NamedTuple):
-    """That of an Optax optimizer. The fields are those of a `Result`, but for the last."""
+    """That of an Optax optimizer. The fields are those of a `Result`, but for the last three."""
 
     opt_state: optax.OptState
     last_x: Tree  # None if it is `x`. A large point must not be held twice.
     tol: jax.Array
     start_scale: jax.Array
     idle: jax.Array  # Whether it is a minimum in which some variable has had no part.
+    decrease: jax.Array  # Of the value, since the start.
+    noise: jax.Array  # Of the value, as the steps have shown it.

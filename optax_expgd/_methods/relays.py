@@ -11,6 +11,7 @@ from optax_expgd._methods.endings import Ending
 from optax_expgd._methods.inside import Inside
 from optax_expgd._methods.levenberg_marquardt.careful import CarefulFit
 from optax_expgd._methods.levenberg_marquardt.ordinary import OrdinaryFit
+from optax_expgd._methods.probing import LongProbe
 from optax_expgd._methods.quasi_newton.method import QuasiNewton
 from optax_expgd._methods.sqp.method import SQP
 from optax_expgd._numerics.box import Box
@@ -49,14 +50,18 @@ def for_residuals(
             _with_sandwich, Evaluation(_to_weigh, cache.partial(sandwich.weigh, loss=loss))
         )
     if function.objective.constraints is None:
-        return Relay(ordinary, (Successor(Stop.IN_DOUBT, careful),), closing)
+        return Relay(ordinary, (Successor(Stop.IN_DOUBT, careful),), LongProbe(), closing)
     if only_sqp:
-        return Relay(_sqp(function), (), closing)
+        return Relay(_sqp(function), (), LongProbe(), closing)
     others = Successor(Stop.IN_DOUBT, Inside(careful)), Successor(Stop.INTERRUPTED, _sqp(function))
-    return Relay(Inside(ordinary), others, closing)
+    return Relay(Inside(ordinary), others, LongProbe(), closing)
 
 
 def for_constrained_function(function: Function, only_sqp: bool) -> Relay[Ending]:
     if only_sqp:
-        return Relay(_sqp(function))
-    return Relay(Inside(QuasiNewton.of(function)), (Successor(Stop.INTERRUPTED, _sqp(function)),))
+        return Relay(_sqp(function), (), LongProbe())
+    return Relay(
+        Inside(QuasiNewton.of(function)),
+        (Successor(Stop.INTERRUPTED, _sqp(function)),),
+        LongProbe(),
+    )

@@ -27,6 +27,6 @@ def of(found: Fit | Result, value: jax.Array) -> jax.Array:
 def describe(cause: int) -> str:
     """The `message` of such a run, but for the names of its variables."""
     status, finding, *finite = map(int, np.unravel_index(cause, _SHAPE))
-    value, grad_norm = np.where(finite, 0, np.nan)
+    value, grad_norm = np.where(finite, 0, np.nan).astype(jnp.result_type(float))
     codes = np.int32(Status(status)), np.int32(Finding(finding))
     return str(message.describe(message.Account(*codes, (), value, grad_norm, [], [])))

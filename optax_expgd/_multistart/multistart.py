@@ -19,6 +19,9 @@ from optax_expgd._numerics.blocks import Layout
 from optax_expgd._results import fit
 from optax_expgd._results.fit import Fit
 from optax_expgd._results.result import Result
+from optax_expgd._solver import second_run
+from optax_expgd._solver.second_run import Answer
+from optax_expgd._verification.findings import Finding
 
 _NO_DERIVATIVE = "Of the `Minima`, only `best` has a derivative. That of the other fields is NaN."
 
@@ -64,6 +67,23 @@ def multistart(
         >>> print(found.best.success, f"{found.best.x:.2f}", found.settled)
         True -1.05 True
     """
+
+    def attempt(x0: Tree) -> Answer[Minima]:
+        found = _search(solve, x0, ranges, key, max_starts, progress)
+        imprecise = second_run.is_possible(found) and found.best._finding() == Finding.IMPRECISE
+        return Answer(found, (lambda _: False) if imprecise else None)
+
+    return second_run.settle(attempt, x0, (ranges, key))
+
+
+def _search(
+    solve: Callable[[Tree], Result | Fit],
+    x0: Tree,
+    ranges: Tree,
+    key: jax.Array | None,
+    max_starts: int,
+    progress: bool,
+) -> Minima:
     x, frame = start.split("x0", fit.point("x0", x0))
     cube, key = read_ranges.read(ranges, x), _read_key(key)
     max_starts = min(checks.count("max_starts", max_starts, 1), 2**31 - 1)

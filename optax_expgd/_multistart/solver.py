@@ -98,7 +98,7 @@ def trace(
         value = jnp.asarray(value, trees.scalar_dtype(value))
         cause = causes.of(found, value)
         if is_constrained(found):  # An infeasible point may be lower than any minimum.
-            value = jnp.where(found.worst == NO_CONSTRAINT, value, jnp.inf)
+            value = jnp.where(found.worst <= NO_CONSTRAINT, value, jnp.inf)
         return Trip(arrays, layout.pack(solution)[0], value, found.grad_norm, found.success, cause)
 
     closure = Closure.trace(run, x)

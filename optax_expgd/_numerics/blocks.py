@@ -190,11 +190,16 @@ def repeat(count: int, body: Callable[..., _T], first: _T, like: Tree) -> _T:
 
 
 def while_loop(
-    goes_on: Callable[[_T], Flag], body: Callable[[_T], _T], first: _T, like: Tree
+    goes_on: Callable[[_T], Flag],
+    body: Callable[[_T], _T],
+    first: _T,
+    like: Tree,
+    checked: bool = False,
 ) -> _T:
-    """The same for a `while_loop`."""
+    """The same for a `while_loop`. One that is `checked` may stand under `checkify` of `vmap`."""
     if not arrays.is_numpy():
-        return jax.lax.while_loop(goes_on, body, mesh.like(first, like))
+        loop = xla.while_any_lane if checked else jax.lax.while_loop
+        return loop(goes_on, body, mesh.like(first, like))
     while goes_on(first):
         first = body(first)
     return first

@@ -28,13 +28,16 @@ def verdict(state: optax.OptState) -> tuple[jax.Array, jax.Array]:
     return flags[0], flags[1]
 
 
+def _is_own(node: Tree) -> bool:
+    return isinstance(node, ExpBFGSState | saved.DefaultState)
+
+
 def _own(state: optax.OptState) -> list[ExpBFGSState]:
-    # A default result's state has the fields of `ExpBFGSState`, but not its class.
-    return [state] if hasattr(state, "control") else trees.find(ExpBFGSState, state)
+    return list(filter(_is_own, jax.tree.leaves(state, _is_own)))
 
 
 def blamed(state: optax.OptState) -> Blocks:
-    """If rounding hides the minimum, blocks that mark the variable whose last place costs most."""
+    """After a failure, blocks that mark the variables which are to blame."""
     return next((saved.blamed(own) for own in _own(state)), ())
 
 
@@ -55,13 +58,15 @@ def finding(state: optax.OptState) -> Count:
     return Finding.UNTESTED
 
 
-def with_finding(state: optax.OptState, when: jax.Array, finding: jax.Array) -> optax.OptState:
+def with_finding(
+    state: optax.OptState, when: jax.Array, finding: jax.Array, marks: Blocks = ()
+) -> optax.OptState:
     """`state`, with the finding of an examination in place of what `expbfgs` had concluded."""
 
     def note(node: Tree) -> Tree:
-        return saved.with_finding(node, when, finding) if isinstance(node, ExpBFGSState) else node
+        return saved.with_finding(node, when, finding, marks) if _is_own(node) else node
 
-    return jax.tree.map(note, state, is_leaf=lambda node: isinstance(node, ExpBFGSState))
+    return jax.tree.map(note, state, is_leaf=_is_own)
 
 
 def retreat(state: optax.OptState) -> optax.OptState | None:

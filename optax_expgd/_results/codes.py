@@ -59,3 +59,24 @@ def resumption(codes: jax.Array, dtype: np.dtype) -> Resumption:
     damping = module.exp2((packed // 4).astype(dtype) / _LEVELS + _LEAST_EXPONENT)
     descended, by_sqp = ((packed >= 0) & (packed & bit != 0) for bit in (1, 2))
     return Resumption(module.where(packed < 0, np.nan, damping), descended, by_sqp)
+
+
+# `ConstrainedResult.worst` is the index of a constraint, or -1. Below that, it holds the positions
+# of the first few variables that diverge, each plus 1, as digits.
+
+_NAMED, _BASE = 3, 1024
+
+
+def with_diverging(worst: jax.Array, diverging: jax.Array) -> jax.Array:
+    ranks = xp.cumsum(diverging, dtype=xp.int32) - 1
+    digits = xp.arange(1, len(diverging) + 1, dtype=xp.int32) * _BASE ** xp.clip(
+        ranks, 0, _NAMED - 1
+    )
+    packed = xp.sum(xp.where(diverging & (ranks < _NAMED), digits, 0), dtype=xp.int32)
+    return xp.where(packed > 0, -1 - packed, worst)
+
+
+def diverging(worst: jax.Array, size: int) -> np.ndarray:
+    """Marks them, among this many variables."""
+    digits = np.maximum(-1 - np.asarray(worst), 0)[..., None] // _BASE ** np.arange(_NAMED) % _BASE
+    return (digits[..., None] == np.arange(1, size + 1)).any(-2)

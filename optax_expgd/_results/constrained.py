@@ -9,6 +9,7 @@ import numpy as np
 from optax_expgd._inputs import checks
 from optax_expgd._jax.types import Count
 from optax_expgd._methods.endings import NO_CONSTRAINT
+from optax_expgd._results import codes
 from optax_expgd._results.fit import Fit, Uncertainty
 from optax_expgd._results.message import Messages
 from optax_expgd._results.report import display, names, tables
@@ -42,7 +43,7 @@ def _message(outcome: _Constrained, lane: tuple[int, ...], plain: str) -> str:
     )
     if status in (Status.STALLED, Status.NONFINITE):
         plain += " What is said of `fun` holds for the constraints too." * ("`fun`" in plain)
-    if worst == NO_CONSTRAINT:
+    if worst <= NO_CONSTRAINT:
         return plain
     parts = [np.asarray(part)[lane] for part in outcome.multipliers]
     name = names.at(parts, int(worst), "constraints")
@@ -102,6 +103,9 @@ class ConstrainedResult(_Result, Result):
     def message(self) -> Messages:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         return _messages(self, super().message)
+
+    def _blamed(self) -> list[np.ndarray]:
+        return [codes.diverging(self.worst, names.count(self.x, np.ndim(self.nit)))]
 
     def _finding(self) -> jax.Array:
         xp = checks.module_for(self)

@@ -61,7 +61,10 @@ class Fit(NamedTuple):
     def message(self) -> Messages:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
         reasons = np.asarray(self.reasons)
-        marks = [reasons == Reason.OFF_CENTRE], [reasons != Reason.NO_EFFECT]
+        marks = (
+            [np.isin(reasons, [Reason.OFF_CENTRE, Reason.DIVERGING])],
+            [reasons != Reason.NO_EFFECT],
+        )
         ending = self.status, self._finding(), self.x, self.cost, self.grad_norm
         return message.describe(message.Account(*ending, *marks, self.residuals), _notes(self))
 
@@ -177,7 +180,13 @@ def _notes(fit: Fit) -> str | np.ndarray:
 
 def _goodness(fit: Fit) -> str:
     points, degrees = _points(fit), fit.dof
-    unknown = [Reason.IMPRECISE, Reason.OFF_CENTRE, Reason.SMALL_SCALE, Reason.NO_MINIMUM]
+    unknown = [
+        Reason.IMPRECISE,
+        Reason.OFF_CENTRE,
+        Reason.SMALL_SCALE,
+        Reason.NO_MINIMUM,
+        Reason.DIVERGING,
+    ]
     if not fit.success or _marked(fit, unknown):
         return f"{points} points."
     if not degrees:
@@ -214,7 +223,9 @@ class Uncertainty(NamedTuple):
         if np.ndim(self.reasons) == 1:
             return tables.with_errors(self.x, self.stderr, self.covariance, self.reasons)
         failures = [Reason.FAILED, Reason.NO_MINIMUM, Reason.NO_CURVATURE, Reason.IMPRECISE]
-        good = ~np.isin(self.reasons, [*failures, Reason.OFF_CENTRE, Reason.OTHER_PROBLEM]).any(-1)
+        good = ~np.isin(
+            self.reasons, [*failures, Reason.OFF_CENTRE, Reason.OTHER_PROBLEM, Reason.DIVERGING]
+        ).any(-1)
         counts = tables.counts(np.where(good.ravel(), "with errors", "without").tolist())
         return [f"{good.size:,} points: {counts}.", batch.spread(self.x, good, error=self.stderr)]
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from optax_expgd._inputs import checks, data
 from optax_expgd._inputs.objective import Objective
+from optax_expgd._jax import precision
 from optax_expgd._jax.types import Flag, Number, Tree
 from optax_expgd._numerics import trees
 from optax_expgd._results.report import names
@@ -31,16 +32,16 @@ _FINDINGS: dict[tuple[int, int], str] = {
         "out, or use float64."
     ),
     (Status.STALLED, Finding.SADDLE): (
-        "The gradient vanishes at `x`, but that is a saddle or a maximum. Start a little away from "
-        "it, or use the default optimizer, which leaves such points."
+        "The gradient vanishes at `x`, but that is a saddle, a maximum or a plateau. Start away "
+        "from it, or use the default optimizer, which leaves saddles."
     ),
     (Status.STALLED, Finding.NOT_STATIONARY): (
         "Progress stopped at a kink, a jump, or a slope that rounding hides. Check that `fun` is "
         "smooth and bounded below, tighten any solver inside it, or use float64."
     ),
     (Status.STALLED, Finding.DIVERGED): (
-        "A variable ran off, onto a plateau or towards infinity, so `fun` has no minimum here. "
-        "If that limit is no answer to you, try another start or set `bounds`."
+        "so `fun` has no minimum here. Add a penalty or `bounds`, or try another start, closer to "
+        "the data. If the infimum is what you want, pass `tol`."
     ),
     (Status.STALLED, Finding.NO_EFFECT): (
         "No variable has any effect on `fun` near `x`; perhaps every term underflows. Start closer "
@@ -57,6 +58,11 @@ _FINDINGS: dict[tuple[int, int], str] = {
     ),
 }
 
+_IN_FLOAT64 = (
+    " The run was made in float64, since float32 lacks the digits. So the result is in NumPy, and "
+    "JAX would round it."
+)
+
 
 class Account(NamedTuple):
     """What a message is made of. Marks are blocks, with an entry for each variable."""
@@ -66,7 +72,7 @@ class Account(NamedTuple):
     x: Tree
     value: ArrayLike
     grad_norm: ArrayLike
-    blamed: Sequence[ArrayLike]  # Marks the variable that costs the most digits.
+    blamed: Sequence[ArrayLike]  # Marks those that diverge, or the one that costs the most digits.
     effective: Sequence[ArrayLike]  # Marks those that have had an effect; empty if that is unknown.
     residuals: Tree = None
 
@@ -80,11 +86,17 @@ class Account(NamedTuple):
 
 def _centring(end: Account) -> str:
     name = names.marked(end.x, names.from_blocks(end.x, end.blamed)) or "the variables"
-    wide = trees.resolution(list(filter(trees.is_numeric, jax.tree.leaves(end.x)))) < 1e-10
+    wide = np.asarray(end.value).dtype == np.float64
     return (
         f" {'Centre' if wide else 'Turn on `jax_enable_x64`, or centre'} {name}: measure such a "
         "number, or the data that it goes with, from an origin nearby."
     )
+
+
+def _diverging(end: Account) -> str:
+    named = names.marked(end.x, names.from_blocks(end.x, end.blamed)) or "A variable"
+    verbs = "diverge or lie" if " and " in named else "diverges or lies"
+    return f"{named} {verbs} on a plateau, "
 
 
 def _without_effect(end: Account) -> str:
@@ -129,6 +141,8 @@ def _describe(end: Account) -> str:
     text = _FINDINGS.get(code) or Status(code[0]).message
     if code == (Status.STALLED, Finding.IMPRECISE):
         return text + _centring(end)
+    if code == (Status.STALLED, Finding.DIVERGED):
+        return _diverging(end) + text
     minimum = code[1] in (Finding.MINIMUM, Finding.SINGULAR)
     if code[0] == Status.CONVERGED and minimum and (caveat := _without_effect(end)):
         return f"{_FINDINGS[Status.CONVERGED, Finding.MINIMUM]} {caveat}"
@@ -137,10 +151,10 @@ def _describe(end: Account) -> str:
 
 def describe(end: Account, notes: str | np.ndarray = "") -> Messages:
     """The message for each lane, with its note, in nested lists."""
-    shape = np.shape(end.status)
+    shape, last = np.shape(end.status), _IN_FLOAT64 * precision.exceeds_setting(end.value)
     end = jax.tree.map(lambda leaf: np.asarray(leaf) if data.is_input(leaf) else leaf, end)
     each = np.broadcast_to(notes, shape)
-    messages = [_describe(end.lane(lane)) + each[lane] for lane in np.ndindex(shape)]
+    messages = [_describe(end.lane(lane)) + each[lane] + last for lane in np.ndindex(shape)]
     return np.array(messages, object).reshape(shape).tolist()
 
 

@@ -1,11 +1,13 @@
 """What `minimize` returns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
 import jax
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from optax_expgd._inputs import checks
 from optax_expgd._jax.types import Tree
@@ -54,10 +56,12 @@ class Result(NamedTuple):
     @property
     def message(self) -> Messages:
         """The status as a sentence that says what to do; nested lists of them after `vmap`."""
-        state = self.opt_state
-        marks = introspection.blamed(state), introspection.effective(state)
+        marks = self._blamed(), introspection.effective(self.opt_state)
         ending = self.status, self._finding(), self.x, self.fun, self.grad_norm
         return message.describe(message.Account(*ending, *marks))
+
+    def _blamed(self) -> Sequence[ArrayLike]:
+        return introspection.blamed(self.opt_state)
 
     def _finding(self) -> jax.Array:
         xp = checks.module_for(self)

@@ -1,6 +1,8 @@
 """Fitting residuals, with error bars."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import chex
 import jax
@@ -12,6 +14,7 @@ from optax_expgd._inputs import (
     broadcast,
     cache,
     checks,
+    linearity,
     losses,
     read_bounds,
     read_constraints,
@@ -27,14 +30,18 @@ from optax_expgd._loop.method import Outcome, Relay
 from optax_expgd._loop.problem import Problem
 from optax_expgd._loop.progress import check_progress
 from optax_expgd._methods import relays
+from optax_expgd._methods.endings import OptimizerEnding
+from optax_expgd._methods.probing import LongProbe
 from optax_expgd._methods.quasi_newton.method import QuasiNewton
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
 from optax_expgd._results import codes, fit, message
 from optax_expgd._results.constrained import ConstrainedFit
 from optax_expgd._results.fit import Fit
-from optax_expgd._solver import posing
+from optax_expgd._solver import doubts, posing, second_run
+from optax_expgd._solver.doubts import Grounds
 from optax_expgd._solver.posing import Support
+from optax_expgd._solver.second_run import Answer
 from optax_expgd._verification.findings import Finding
 from optax_expgd._verification.verdict import Verdict
 
@@ -50,7 +57,7 @@ def least_squares(
     loss: str = "linear",
     f_scale: chex.Numeric = 1.0,
     tol: chex.Numeric | None = None,
-    max_steps: int | jax.Array = 10_000,
+    max_steps: int | jax.Array = doubts.MAX_STEPS,
     has_aux: bool = False,
     progress: bool = False,
     constraints: object = (),
@@ -97,6 +104,28 @@ def least_squares(
         >>> print(fit.success, f"{fit.x['k']:.3f} ± {fit.stderr['k']:.3f}")
         True 0.515 ± 0.016
     """
+    constraints = read_constraints.reusable(constraints)
+    options = _Options(
+        bounds, absolute_sigma, loss, f_scale, tol, max_steps, has_aux, progress, constraints
+    )
+    attempt = functools.partial(_attempt, fun, args, options)
+    return second_run.settle(attempt, x0, (args, bounds, f_scale, tol, max_steps))
+
+
+class _Options(NamedTuple):
+    bounds: Tree
+    absolute_sigma: bool
+    loss: str
+    f_scale: chex.Numeric
+    tol: chex.Numeric | None
+    max_steps: int | jax.Array
+    has_aux: bool
+    progress: bool
+    constraints: object
+
+
+def _attempt(fun: Callable[..., Tree], args: Tree, options: _Options, x0: Tree) -> Answer[Fit]:
+    bounds, absolute_sigma, loss, f_scale, tol, max_steps, has_aux, progress, constraints = options
     x, frame = start.split("x0", fit.point("x0", x0))
     tol, max_steps = checks.stopping(tol, max_steps)
     f_scale = losses.read(loss, f_scale)
@@ -110,6 +139,7 @@ def least_squares(
     )
     traced, x = posed.problem.objective, posed.problem.x0
     broadcast.check(traced.function, x, has_residuals=True)
+    residuals.check_scalar(traced, x, robust=loss != "linear")
     if traced.jacobian is None and posed.constraints is not None:
         raise ValueError(
             "With `constraints`, the Jacobian of `fun` must be formed, and it is too large for "
@@ -117,6 +147,7 @@ def least_squares(
         )
     resumed = isinstance(x0, Fit)
     problem = posed.problem._replace(
+        x0=linearity.checked(traced, x),
         tol=tol,
         max_steps=max_steps,
         resumption=codes.resumption(x0.reasons, trees.scalar_dtype(x)) if resumed else None,
@@ -129,23 +160,21 @@ def least_squares(
         solve = cache.partial(_solve, loss=loss, only_sqp=posed.only_sqp, label=label)
     needs_hessian = traced.jacobian is None or posed.constraints is not None
     key = traced.rules(2, x) if needs_hessian else ()
-    found, support = forms.run(solve, traced, problem, key=key)
+    found, support, grounds = forms.run(solve, traced, problem, key=key)
 
     x, cost, multipliers = posing.with_derivatives(posed, found.x, found.cost, support)
     errors = posing.without_derivatives(found, (traced, problem.box, problem.limits))
     found = found._replace(x=x, cost=cost, **errors, **multipliers)
     outputs = forms.aux(traced, found.x)
     values, aux = outputs if loss == "linear" else outputs[1]
-    if [leaf.shape for leaf in jax.tree.leaves(values)] == [()]:
-        checks.warn(
-            "`fun` returns a scalar, which `least_squares` will square. For a loss, use "
-            "`minimize`. If it is the only residual, return it as an array of shape (1,)."
-        )
     x, stderr = frame.fill(found.x), frame.fill(found.stderr)
     found = found._replace(x=x, residuals=values, stderr=stderr, aux=aux)
-    if not checks.is_traced(found) and _is_suspect(found):
-        message.warn(found.success, found.message, args, traced)
-    return found
+
+    def warn() -> None:
+        if not checks.is_traced(found) and _is_suspect(found):
+            message.warn(found.success, found.message, args, traced)
+
+    return Answer(found, doubts.of(found, traced, grounds), warn)
 
 
 def _is_suspect(found: Fit) -> bool:
@@ -177,29 +206,31 @@ def _fit(
     )
 
 
-def _without_jacobian(
-    form: Form, problem: Problem, robust: bool, label: str | None
-) -> tuple[Fit, Support]:
+_Found = tuple[Fit, Support, Grounds]
+
+
+def _without_jacobian(form: Form, problem: Problem, robust: bool, label: str | None) -> _Found:
     problem = problem.in_blocks(Layout.of(problem.x0))
-    outcome: Outcome = form.solve(Relay(QuasiNewton.of(problem.function)), problem, label=label)
-    outcome = form.get(outcome._replace(end=None))
+    relay: Relay[OptimizerEnding] = Relay(QuasiNewton.of(problem.function), (), LongProbe())
+    ended: Outcome = form.solve(relay, problem, label=label)
+    outcome, decrease = form.get((ended._replace(end=None), ended.end.decrease))
     present = points.count(form, problem, outcome.x, robust)
     present, verdict = xp.where(xp.isfinite(outcome.value), present, 0), outcome.verdict()
-    return _fit(problem, outcome, verdict, present, robust), Support.of(verdict, None)
+    grounds = Grounds(decrease, xp.zeros_like(verdict.success))
+    return _fit(problem, outcome, verdict, present, robust), Support.of(outcome, None), grounds
 
 
-def _solve(
-    form: Form, problem: Problem, loss: str, only_sqp: bool, label: str | None
-) -> tuple[Fit, Support]:
+def _solve(form: Form, problem: Problem, loss: str, only_sqp: bool, label: str | None) -> _Found:
     problem, robust = problem.flat(), loss != "linear"
     outcome = form.solve(
         relays.for_residuals(problem.function, loss, only_sqp), problem, label=label
     )
-    (x,), (trail, estimate, rows), verdict = outcome.x, outcome.end, outcome.verdict()
+    (x,), (trail, estimate, diverging, rows), verdict = outcome.x, outcome.end, outcome.verdict()
     assert estimate is not None
     estimate = points.recounted(form, problem, outcome.x, estimate, robust)
     refusal = estimate.refusal(verdict, problem.absolute_sigma)
-    errors = covariance.of(estimate.inverse, x, problem.sides, verdict.finding, refusal)
+    inverse = estimate.inverse.with_diverging(verdict.finding, diverging)
+    errors = covariance.of(inverse, x, problem.sides, verdict.finding, refusal)
     found = _fit(problem, outcome, verdict, estimate.points, robust)._replace(
         stderr=problem.function.layout.unpack((errors.stderr,)),
         covariance=errors.dense(),
@@ -210,4 +241,8 @@ def _solve(
         fitted = xp.where(verdict.finding == Finding.UNTESTED, adjustable, estimate.fitted)
         more = None, rows.violation, rows.worst, errors.square_root(), fitted, adjustable
         found = ConstrainedFit._make((*found, *more))
-    return found, Support.of(verdict, rows)
+    eps = problem.function.precision.coarse
+    coarse = xp.any((errors.stderr > 0) & (errors.stderr <= eps * abs(x)))
+    # The errors of an exact fit are that fine as a matter of course.
+    coarse &= ~estimate.exact | (outcome.value > eps * trail.first_value)
+    return found, Support.of(outcome, rows), Grounds(trail.first_value - outcome.value, coarse)

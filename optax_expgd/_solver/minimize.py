@@ -1,6 +1,8 @@
 """The one-call solver."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import chex
 import jax
@@ -20,6 +22,7 @@ from optax_expgd._methods import relays
 from optax_expgd._methods.endings import OptimizerEnding
 from optax_expgd._methods.optimizer import step
 from optax_expgd._methods.optimizer.method import AnyOptimizer, Earlier
+from optax_expgd._methods.probing import LongProbe
 from optax_expgd._methods.quasi_newton.method import QuasiNewton, default_memory
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.blocks import Layout
@@ -29,8 +32,12 @@ from optax_expgd._optimizers.expbfgs.transform import ExpBFGS
 from optax_expgd._results import codes, fit, message
 from optax_expgd._results.constrained import ConstrainedResult, is_constrained
 from optax_expgd._results.result import Result
-from optax_expgd._solver import posing, unrolled
+from optax_expgd._solver import doubts, posing, second_run, unrolled
+from optax_expgd._solver.doubts import Grounds
 from optax_expgd._solver.posing import Support
+from optax_expgd._solver.second_run import Answer
+from optax_expgd._verification import findings
+from optax_expgd._verification.findings import Sign
 
 
 @trees.allowing_underflow
@@ -41,7 +48,7 @@ def minimize(
     *,
     optimizer: optax.GradientTransformation | None = None,
     tol: chex.Numeric | None = None,
-    max_steps: int | jax.Array = 10_000,
+    max_steps: int | jax.Array = doubts.MAX_STEPS,
     has_aux: bool = False,
     progress: bool = False,
     bounds: Tree = None,
@@ -99,14 +106,34 @@ def minimize(
         >>> print(many.success)
         [ True  True  True]
     """
+    constraints = read_constraints.reusable(constraints)
+    options = _Choices(optimizer, tol, max_steps, has_aux, progress, bounds, constraints)
+    attempt = functools.partial(_attempt, fun, args, options)
+    return second_run.settle(attempt, x0, (args, bounds, tol, max_steps))
+
+
+class _Choices(NamedTuple):
+    optimizer: optax.GradientTransformation | None
+    tol: chex.Numeric | None
+    max_steps: int | jax.Array
+    has_aux: bool
+    progress: bool
+    bounds: Tree
+    constraints: object
+
+
+def _attempt(fun: Callable[..., Tree], args: Tree, options: _Choices, x0: Tree) -> Answer[Result]:
+    optimizer, tol, max_steps, has_aux, progress, bounds, constraints = options
     earlier, point = x0 if isinstance(x0, Result) else None, fit.point("x0", x0)
     if (given := read_constraints.read(constraints, point)) and optimizer is not None:
         raise ValueError(
             "`optimizer` cannot be chosen with `constraints`, which have their own method."
         )
     taken = 0 if earlier is None or is_constrained(earlier) and not given else earlier.nit
-    # Only a run without constraints has a state to go on with.
-    resumed = None if given or is_constrained(earlier) else earlier
+    # Only a run without constraints has a state to go on with, and only in its own precision.
+    resumed = (
+        None if given or is_constrained(earlier) or second_run.was_widened(earlier) else earlier
+    )
     x, frame = start.split("x0", point if resumed is None else resumed.last_x)
     tol, max_steps = checks.stopping(tol, max_steps)
     default = optimizer is None
@@ -131,14 +158,14 @@ def minimize(
             resumption = codes.resumption(earlier.finding, trees.scalar_dtype(x))
             problem = problem._replace(resumption=resumption)
         solve = cache.partial(_with_constraints, only_sqp=posed.only_sqp, label=label)
-        result, support, idle = forms.run(solve, traced, problem, key=key)
+        result, support, idle, grounds = forms.run(solve, traced, problem, key=key)
     elif optimizer is None:
         solve = cache.partial(_by_expbfgs, memory=memory, default=default, label=label)
-        result, support, idle = forms.run(solve, traced, problem, state, key=key)
+        result, support, idle, grounds = forms.run(solve, traced, problem, state, key=key)
     else:
         method = AnyOptimizer(Static(optimizer), not settings.traced)
         solve = cache.partial(_by_optimizer, method=method, label=label)
-        result, support, idle = forms.compiled(solve, problem, state, key=key)
+        result, support, idle, grounds = forms.compiled(solve, problem, state, key=key)
 
     x, value, multipliers = posing.with_derivatives(posed, result.x, result.fun, support)
     result = result._replace(x=x, fun=value, **multipliers)
@@ -147,9 +174,13 @@ def minimize(
     aux = forms.aux(traced, result.x)
     result = result._replace(x=frame.fill(result.x), aux=aux, last_x=frame.fill(result.last_x))
     ending = result.success, result.fun, result.grad_norm, idle
-    if not checks.is_traced(ending) and message.is_suspect(*ending):
-        message.warn(result.success, result.message, args, traced)
-    return result
+
+    def warn() -> None:
+        if not checks.is_traced(ending) and message.is_suspect(*ending):
+            message.warn(result.success, result.message, args, traced)
+
+    # Other optimizers fail for reasons of their own.
+    return Answer(result, doubts.of(result, traced, grounds) if optimizer is None else None, warn)
 
 
 def _earlier(result: Result) -> Earlier:
@@ -173,7 +204,7 @@ def _method(
 
 
 # Each of these also returns whether it has found a minimum in which some variable has had no part.
-_Found = tuple[Result, Support, jax.Array]
+_Found = tuple[Result, Support, jax.Array, Grounds]
 
 
 def _by_expbfgs(
@@ -188,7 +219,8 @@ def _by_expbfgs(
     layout = Layout.of(problem.x0, state and state.scale)
     state = state and state._replace(anchor=layout.pack(state.anchor))
     problem = problem.in_blocks(layout)
-    relay: Relay[OptimizerEnding] = Relay(QuasiNewton.of(problem.function, memory, default))
+    method = QuasiNewton.of(problem.function, memory, default)
+    relay: Relay[OptimizerEnding] = Relay(method, (), LongProbe())
     outcome = form.solve(relay, problem, state, label)
     x, end = layout.unpack(outcome.x), outcome.end
     start_scale = end.start_scale if earlier is None else earlier.start_scale
@@ -201,7 +233,9 @@ def _by_expbfgs(
 def _by_optimizer(
     form: Form, problem: Problem, earlier: Earlier | None, method: AnyOptimizer, label: str | None
 ) -> _Found:
-    outcome: Outcome[OptimizerEnding] = form.solve(Relay(method), problem, earlier, label)
+    outcome: Outcome[OptimizerEnding] = form.solve(
+        Relay(method, (), LongProbe()), problem, earlier, label
+    )
     return _result(form, problem, outcome, outcome.end)
 
 
@@ -209,15 +243,23 @@ def _with_constraints(form: Form, problem: Problem, only_sqp: bool, label: str |
     problem = problem.flat()
     relay = relays.for_constrained_function(problem.function, only_sqp)
     outcome = form.solve(relay, problem, label=label)
-    x, (trail, _, rows) = problem.function.layout.unpack(outcome.x), outcome.end
+    x, (trail, _, diverging, rows) = problem.function.layout.unpack(outcome.x), outcome.end
     assert rows is not None
     verdict, norm = outcome.verdict(), outcome.grad_norm
-    tol = problem.tol_at(verdict.success, norm)
-    end = OptimizerEnding(None, x, tol, xp.zeros_like(norm), xp.zeros_like(verdict.success))
-    plain, _, idle = _result(form, problem, outcome._replace(x=x), end)
+    end = OptimizerEnding(
+        opt_state=None,
+        last_x=x,
+        tol=problem.tol_at(verdict.success, norm),
+        start_scale=xp.zeros_like(norm),
+        idle=xp.zeros_like(verdict.success),
+        decrease=trail.first_value - outcome.value,
+        noise=trail.noise,
+    )
+    plain, _, idle, grounds = _result(form, problem, outcome._replace(x=x), end)
     finding = codes.with_resumption(verdict.finding, verdict.stop, trail.resumption)
-    result = ConstrainedResult._make((*plain, None, rows.violation, rows.worst, finding))
-    return result, Support.of(verdict, rows), idle
+    worst = codes.with_diverging(rows.worst, diverging)
+    result = ConstrainedResult._make((*plain, None, rows.violation, worst, finding))
+    return result, Support.of(outcome, rows), idle, grounds
 
 
 def _result(form: Form, problem: Problem, outcome: Outcome, end: OptimizerEnding) -> _Found:
@@ -235,4 +277,5 @@ def _result(form: Form, problem: Problem, outcome: Outcome, end: OptimizerEnding
         last_x=end.last_x,
         start_scale=end.start_scale,
     )
-    return result, Support.of(verdict, None), end.idle
+    grounds = Grounds(end.decrease, findings.has(outcome.signs, Sign.SOFT))
+    return result, Support.of(outcome, None), end.idle, grounds

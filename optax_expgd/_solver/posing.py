@@ -15,12 +15,14 @@ from optax_expgd._inputs.read_constraints import Constraint, Constraints
 from optax_expgd._inputs.start import Frame
 from optax_expgd._jax import mesh
 from optax_expgd._jax.types import MeshAxes, Tree
+from optax_expgd._loop.method import Outcome
 from optax_expgd._loop.problem import Problem
 from optax_expgd._methods.endings import Rows
 from optax_expgd._numerics import trees
 from optax_expgd._numerics.box import Box
 from optax_expgd._results.fit import Fit, Uncertainty
-from optax_expgd._verification.verdict import Verdict
+from optax_expgd._verification import findings
+from optax_expgd._verification.findings import Sign
 
 
 class Posed(NamedTuple):
@@ -62,12 +64,13 @@ class Support(NamedTuple):
     solved: jax.Array  # Whether there are multipliers to report.
 
     @classmethod
-    def of(cls, verdict: Verdict, rows: Rows | None) -> "Support":
-        trust = Trust.of(verdict)
+    def of(cls, outcome: Outcome, rows: Rows | None) -> "Support":
+        trust = Trust.of(outcome.verdict())
+        smooth = trust.cut_short | ~findings.has(outcome.signs, Sign.CORNER)
         solved = trust.has_derivative & ~trust.cut_short
         if rows is None:
-            return cls(trust, None, solved)
-        trusted = solved | trust.cut_short & rows.known
+            return cls(trust._replace(has_derivative=trust.has_derivative & smooth), None, solved)
+        trusted = solved & smooth | trust.cut_short & rows.known
         return cls(trust._replace(has_derivative=trusted), rows.active, solved)
 
 

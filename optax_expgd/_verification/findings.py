@@ -45,8 +45,13 @@ class Sign(enum.IntFlag):
     EDGE = enum.auto()  # The function is not finite right beside the point.
     NEGATIVE_CURVATURE = enum.auto()
     OUTLIERS = enum.auto()  # The step is long beside the errors of a robust loss.
-    FLAT = enum.auto()  # Some direction has no curvature beyond rounding.
+    SINGULAR = enum.auto()  # Some direction has no curvature beyond rounding.
+    FLAT = enum.auto()  # Some direction is flat, and the long probe has yet to judge it.
+    SOFT = enum.auto()  # Some curvature is so small beside the others that it has few digits.
+    CORNER = enum.auto()  # The gradient does not vanish, so a minimum here has no derivative.
 
+
+TO_PROBE = Sign.FLAT | Sign.SOFT  # Either calls for the long probe.
 
 _TABLE = (
     (Sign.UNBOUNDED, Finding.DIVERGED),
@@ -62,7 +67,7 @@ _TABLE = (
     (Sign.SLOPE, Finding.NOT_STATIONARY),
     (Sign.NEGATIVE_CURVATURE, Finding.SADDLE),
     (Sign.OUTLIERS, Finding.MASKED),
-    (Sign.FLAT, Finding.SINGULAR),
+    (Sign.SINGULAR, Finding.SINGULAR),
 )
 
 

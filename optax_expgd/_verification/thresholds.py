@@ -27,6 +27,9 @@ GAP = 10
 SOFT = 30
 # Over a Newton step, a curvature that is real changes by less than this share.
 STEADY = 0.25
+_LOST = 20  # At about this exponent, an exponential is lost in the noise of a sum.
+_FLAT = 1e-4  # Terms that cancel can hide this share of a value even in float64.
+_TERMS = 3  # A margin for a sum of several exponentials.
 
 
 def digits(eps: SupportsFloat, share: float) -> float:
@@ -87,3 +90,24 @@ def exact_accuracy(eps: float) -> float:
 def negligible_reduction(value: jax.Array, decrease: Number, eps: float) -> jax.Array:
     """Half the digits of the value. An exact fit has none, so the run's `decrease` stands in."""
     return half_digits(eps) * xp.abs(value) + eps * decrease
+
+
+def height(value: jax.Array, decrease: Number, eps: float) -> jax.Array:
+    """The size of a function: its value, or its decrease if the value is lost beside that."""
+    return xp.where(xp.abs(value) <= FAINT_EFFECT * eps * decrease, decrease, xp.abs(value))
+
+
+def flat_rise(value: jax.Array, decrease: Number, noise: Number, eps: float) -> jax.Array:
+    """A direction is *flat* if its curvature, times the square of the variables, is below this.
+
+    Far out on an exponential, that product is what is left of it times the square of its exponent.
+    """
+    least = xp.finfo(xp.asarray(value).dtype).tiny / eps  # A value may underflow before its slope.
+    size = xp.maximum(xp.abs(value), least)
+    exponent = xp.log(xp.maximum(height(value, decrease, eps), size)) - xp.log(size)
+    return (max(half_digits(eps), _FLAT) + _TERMS * exponent**2) * size + _LOST**2 * noise
+
+
+def flat_rise_of_fit(cost: jax.Array, rounding: jax.Array, eps: float) -> jax.Array:
+    """The same for a fit, whose squared residuals have this `rounding`."""
+    return half_digits(eps) * cost + _LOST**2 * rounding

@@ -183,3 +183,21 @@ def test_a_scale_far_below_the_noise_gives_no_errors_but_a_better_scale(loss):
         assert covered[advised].mean() == pytest.approx(0.95, abs=0.03)
     first = jax.tree.map(lambda leaf: leaf[np.argmax(fits.success)], fits)
     assert "`f_scale` is too small" in first.summary()
+
+
+@slow
+@pytest.mark.parametrize("loss", ["cauchy", "arctan"])
+def test_a_redescending_loss_near_the_noise_gives_errors_that_cover_or_none(loss):
+    t, data = np.linspace(-1, 1, 30), np.random.default_rng(0).normal(size=(2000, 30))
+
+    def fit(y, f_scale):
+        return least_squares(
+            lambda p: jnp.polyval(p, t) - y, np.zeros(3), loss=loss, f_scale=f_scale
+        )
+
+    many = jax.jit(jax.vmap(fit, (0, None)))
+    for f_scale in [0.5, 1.0, 1.5, 2.5]:
+        fits = many(data, f_scale)
+        assert np.mean(abs(fits.x) > 1.96 * fits.stderr) < 0.08
+        given = np.isfinite(fits.stderr).mean()
+        assert given > 0.99 if f_scale > 2 else given < 0.3 or f_scale > 1

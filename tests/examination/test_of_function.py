@@ -73,19 +73,10 @@ TABLE = {
     ),
     "a step that is mere rounding": ({"x": (1e16, 1), "grad": (0, 1)}, Finding.IMPRECISE),
     "a long step towards less curvature": (
-        {
-            "hessian": [[1, 0], [0, 1e-12]],
-            "grad": (0, 1e-12),
-            "beside": [[1, 0], [0, 4e-13]],
-            "had_effect": (np.ones(2, bool),),
-        },
+        {"hessian": [[1, 0], [0, 1e-12]], "grad": (0, 1e-12), "beside": [[1, 0], [0, 4e-13]]},
         Finding.DIVERGED,
     ),
-    "a variable that has lost its curvature": (
-        {"hessian": [[1, 0], [0, 0]], "had_effect": (np.ones(2, bool),)},
-        Finding.DIVERGED,
-    ),
-    "a variable that never had any": ({"hessian": [[1, 0], [0, 0]]}, Finding.SINGULAR),
+    "a variable without curvature": ({"hessian": [[1, 0], [0, 0]]}, Finding.SINGULAR),
     "rounding in a direction without curvature": (
         {"hessian": nearly_singular(4), "beside": nearly_singular(8), "grad": (0, EPS)},
         Finding.SINGULAR,
@@ -115,8 +106,15 @@ def test_a_regular_minimum_has_the_inverse_hessian():
 
 
 def test_a_soft_curvature_must_not_change_with_the_last_places_of_the_point():
-    assert measure(nearly_singular(20)).signs() == 0
-    assert measure(nearly_singular(20), beside=nearly_singular(22)).signs() == Sign.FLAT
+    assert measure(nearly_singular(20)).signs() == Sign.FLAT | Sign.SOFT
+    changing = measure(nearly_singular(20), beside=nearly_singular(22))
+    assert changing.signs() == Sign.FLAT | Sign.SOFT | Sign.SINGULAR
+
+
+@pytest.mark.parametrize(("curvature", "flat"), [(0, True), (1e-9, True), (1e-2, False)])
+def test_a_variable_that_could_double_at_no_cost_needs_the_probe(curvature, flat):
+    found = measure([[1, 0], [0, curvature]])
+    assert findings.has(found.signs(), Sign.FLAT) == flat != found.is_conclusive()
 
 
 def test_a_step_that_changes_the_active_bounds_is_not_conclusive():

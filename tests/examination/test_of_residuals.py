@@ -7,7 +7,7 @@ from optax_expgd._covariance.reasons import Reason
 from optax_expgd._examination import of_residuals
 from optax_expgd._numerics.box import Box
 from optax_expgd._verification import findings
-from optax_expgd._verification.findings import Finding
+from optax_expgd._verification.findings import Finding, Sign
 from tests.by_hand import EPS, LINE, NOISE, model_of, vector
 
 pytestmark = pytest.mark.usefixtures("in_numpy")
@@ -82,8 +82,6 @@ OTHERS = {
         {"residuals": NOISE - 1, "lower": [1, -9]},
         Finding.NOT_STATIONARY,
     ),
-    "a column that has vanished": ({"columns": [ONES, ZEROS]}, Finding.DIVERGED),
-    "a column that is lost in rounding": ({"columns": [ONES, 1e-15 * NOISE]}, Finding.DIVERGED),
     "a long step that gains nothing": (
         {"columns": [ONES, 1e-7 * SLOPE], "residuals": NOISE + 1e-7 * SLOPE},
         Finding.DIVERGED,
@@ -119,6 +117,12 @@ def test_no_minimum(name):
     assert finding_of(measure(**case)) == finding
 
 
+@pytest.mark.parametrize("column", [ZEROS, 1e-15 * NOISE, 1e-7 * SLOPE, ONES])
+def test_a_variable_that_could_double_at_no_cost_needs_the_probe(column):
+    assert findings.has(measure(columns=[ONES, column]).signs(), Sign.FLAT)
+    assert not findings.has(measure().signs(), Sign.FLAT)
+
+
 def test_a_regular_fit_has_the_textbook_errors():
     found = measure().inverse()
     errors = found.unit * np.linalg.norm(found.root, axis=1)
@@ -148,4 +152,4 @@ def test_the_variable_to_centre_is_one_that_has_lost_its_rank():
     columns = [[1] * 6, 1 + EPS * np.arange(6), [1, -1] * 3]
     found = measure(columns, [1, 1, -2, -2, 1, 1], x=[1, 2, 1e3])
     assert finding_of(found) == Finding.IMPRECISE
-    assert found.inverse().coarsest.tolist() == [False, True, False]
+    assert found.inverse().blamed.tolist() == [False, True, False]

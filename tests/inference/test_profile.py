@@ -194,7 +194,8 @@ def test_no_noise_or_no_digits_give_no_interval():
         found = profile_intervals(line, least_squares(line, [0, 0], args), args)
         assert np.isnan([found.lower, found.upper]).all()
         assert note in found.summary()
-    assert "rounding" in profile_intervals(lambda x: 1e7 + x**2, 0.0).summary()
+    assert profile_intervals(lambda x: 1e7 + x**2, 0.0).upper == pytest.approx(0.5**0.5, 1e-3)
+    assert "rounding" in profile_intervals(lambda x: 1e16 + x**2, 0.0).summary()
 
 
 @slow

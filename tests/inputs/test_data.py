@@ -1,6 +1,7 @@
 """Data and bounds as people have them."""
 
 import collections
+import contextlib
 import math
 import warnings
 
@@ -50,10 +51,9 @@ def test_every_entry_point_reads_and_checks_its_data(call):
         return jax.eval_shape(lambda: call((t, Y.copy())))
 
     for kind in [np.array, pd.Series, np.ndarray.tolist]:
-        with pytest.warns(UserWarning, match=r"`args\[0\]`.*origin.*x64") as caught:
+        with pytest.raises(ValueError, match=r"`args\[0\]`.*origin.*x64"):
             trace(kind(1.7e9 + T))
-        assert [warning.filename for warning in caught] == [__file__]
-        with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap.*origin.*x64"):
+        with pytest.raises(ValueError, match=r"`args\[0\]`.*wrap.*origin.*x64"):
             trace(kind(1_700_000_000_000 + T.astype(int)))
     for masked in [np.ma.masked_less(T, 20), *tabulated(T, T < 20).columns.values()]:
         with pytest.raises(ValueError, match=r"`args\[0\]` is masked.*filled"):
@@ -100,21 +100,25 @@ def test_a_leaf_that_is_not_used_draws_no_objection(wrap):
     assert fit.x[1] == pytest.approx(TAU, 1e-5)
 
 
-def test_large_integers_that_are_used_give_the_fit_and_a_warning():
+def test_large_integers_that_are_used_give_the_fit():
     milliseconds = 1_700_000_000_000 + 1000 * T.astype(int)
-    with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap"):
-        fit = least_squares(decay, [3, 1e5], (milliseconds, Y))
+    fit = least_squares(decay, [3, 1e5], (milliseconds, Y))
     assert fit.x[1] == pytest.approx(1000 * TAU, 1e-5)
 
     def noisy(x, seed):
         return (x - jax.random.normal(jax.random.key(seed))) ** 2
 
     expected = float(jax.random.normal(jax.random.key(3_000_000_000)))
-    with pytest.warns(UserWarning, match=r"`args\[0\]`.*wrap"):
-        assert minimize(noisy, 1, np.int64(3e9)).x == pytest.approx(expected, 1e-5)
+    with pytest.raises(ValueError, match=r"`args\[0\]`.*wrap"):
+        minimize(noisy, 1, np.int64(3e9))  # In float64 it would draw another number.
     assert minimize(noisy, 1, 3_000_000_000).x == pytest.approx(expected, 1e-5)
-    with pytest.raises(ValueError, match=r"`args\[0\]` is 3000000000.*wrap"):
-        minimize(lambda x, count: (x - count) ** 2, 1, 3_000_000_000)
+
+    def count():
+        return minimize(lambda x, count: (x - count) ** 2, 1, 3_000_000_001)
+
+    assert count().x == pytest.approx(3_000_000_001, abs=0.1)
+    with pytest.raises(ValueError, match=r"`args\[0\]` is 3000000001.*wrap"):
+        jax.jit(count)()
 
 
 @pytest.mark.parametrize("others", [0, 8])
@@ -187,7 +191,7 @@ CAST_HIDES_MASK = pytest.mark.xfail(OLD_JAX, reason="Its cast keeps no link to t
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=CAST_HIDES_MASK)])
-def test_a_mask_that_jax_drops_inside_fun_draws_a_warning(dtype):
+def test_a_mask_that_jax_drops_inside_fun_is_refused(dtype):
     table = tabulated(np.where(T == 20, -999, Y).astype(dtype), T == 20)
     table["t"], column = T, table["col0"]
 
@@ -200,10 +204,11 @@ def test_a_mask_that_jax_drops_inside_fun_draws_a_warning(dtype):
         (jax.jit(lambda p: p - jnp.asarray(column)),),
         (lambda p, table: p - table["col0"].value, table),
     ]:
-        with pytest.warns(UserWarning, match=r"masked array of shape \((59|60),\).*filled"):
+        with pytest.raises(ValueError, match=r"masked array of shape \((59|60),\).*filled"):
             trace(*case)
     trace(lambda p: p - column.value.filled(0))
     trace(lambda p: p - column.value[3:])
+    trace(lambda p: p - np.array(column.value.unmasked))
     trace(lambda p: p - column.value[~column.mask])
     trace(lambda p: [p - column.value, p - T][1])
     trace(lambda p, table: p - table["t"].value, table)
@@ -240,12 +245,12 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("name", [*ORDINARY, *SPOILED])
-def test_a_warning_comes_only_if_rounding_spoils_the_spacing(name, rtol):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        args = {"t": (ORDINARY | SPOILED)[name]}
+def test_data_are_refused_only_if_rounding_spoils_the_spacing(name, rtol):
+    args, refusal = {"t": (ORDINARY | SPOILED)[name]}, contextlib.nullcontext()
+    if name in SPOILED and not jax.config.jax_enable_x64:
+        refusal = pytest.raises(ValueError, match=r"`args\[0\]\['t'\]` lies so far")
+    with refusal:
         objective.trace(lambda x, d: x * d["t"].sum(), *start.split("x", 1), args, False, False)
-    expected = name in SPOILED and not jax.config.jax_enable_x64
-    assert [str(w.message).split()[0] for w in caught] == ["`args[0]['t']`"] * expected
 
 
 Peak = collections.namedtuple("Peak", ["centre", "width"])

@@ -43,6 +43,11 @@ GRIDS = {
     "image": (lambda p, t, z: line(p, t[:, None], t) - z, T, IMAGE),
     "open grid": (lambda p, u, v: line(p, u, v) - IMAGE, T[:, None], T),
     "flat image": (lambda p, u, v: line(p, u, v).ravel() - IMAGE.ravel(), T[:, None], T),
+    "as the error advises": (
+        lambda p, t, y: line(p, t, jnp.broadcast_to(y, (20, 20))),
+        T,
+        Y[:, None],
+    ),
     "repeats": (line, T, IMAGE),
     "formula": (lambda p, u, v: line(p, u, v) - jnp.sin(u * v), T[:, None], T),
     "kernel": (lambda p, t, y: jnp.exp(-(line(p, t[:, None], t) ** 2)) @ y - y, T, Y),
@@ -52,26 +57,26 @@ GRIDS = {
 
 
 @pytest.mark.parametrize("case", CROSSED.values(), ids=CROSSED)
-def test_a_column_against_a_row_draws_a_warning(case):
+def test_a_column_against_a_row_is_refused(case):
     fun, *args = case
     for solver, given in [(least_squares, fun), (minimize, squares(fun))]:
-        with pytest.warns(UserWarning, match=r"\(20, 1\) and \(20,\).*\(20, 20\).*ravel"):
+        with pytest.raises(ValueError, match=r"\(20, 1\) and \(20,\).*\(20, 20\).*ravel"):
             trace(solver, given, *args)
 
 
 def test_a_loss_may_sum_one_axis_at_a_time():
-    with pytest.warns(UserWarning, match=r"\(20, 1\)"):
+    with pytest.raises(ValueError, match=r"\(20, 1\)"):
         trace(minimize, lambda *args: (line(*args) ** 2).mean(-1).sum(), T, Y[:, None])
 
 
-def test_the_inference_warns_of_it_too():
+def test_the_inference_refuses_it_too():
     for solver, fun in [(uncertainty, squares(line)), (profile_intervals, line)]:
-        with pytest.warns(UserWarning, match=r"\(20, 1\)"):
+        with pytest.raises(ValueError, match=r"\(20, 1\)"):
             trace(solver, fun, T, Y[:, None])
 
 
 @pytest.mark.parametrize("case", GRIDS.values(), ids=GRIDS)
-def test_a_real_grid_draws_none(case):
+def test_a_real_grid_is_accepted(case):
     fun, *args = case
     assert trace(least_squares, fun, *args).x.shape == (2,)
     assert trace(minimize, squares(fun), *args).x.shape == (2,)
@@ -82,8 +87,25 @@ def test_a_column_that_fun_makes_is_meant_in_a_loss_but_not_in_residuals():
         return line(p, t, y[:, None])
 
     trace(minimize, lambda *args: -jnp.sum(jnp.exp(-(pairs(*args) ** 2))), T, Y)
-    with pytest.warns(UserWarning, match=r"\(20, 1\)"):
+    with pytest.raises(ValueError, match=r"\(20, 1\)"):
         trace(least_squares, pairs, T, Y)
+
+
+@pytest.mark.parametrize(
+    "change", [lambda g: g.clip(-1, 1), lambda g: g / jnp.linalg.norm(g)], ids=["clip", "normalize"]
+)
+def test_a_custom_vjp_that_is_not_linear_gives_no_errors(change):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, g: (change(g),))
+
+    def residuals(p):
+        return same(line(p, T, Y))
+
+    for solver, fun in [(least_squares, residuals), (uncertainty, squares(residuals))]:
+        with pytest.raises(ValueError, match="custom VJP in `fun` is not linear"):
+            solver(fun, np.polyfit(T, Y, 1))
+    errors = jax.jit(lambda p: uncertainty(squares(residuals), p).stderr)(np.polyfit(T, Y, 1))
+    assert np.isnan(errors).all()
 
 
 WAVES = np.linspace(400, 600, 100)
@@ -143,7 +165,7 @@ def test_a_nan_is_traced_to_its_variable_or_argument(solver):
     assert result.message.startswith("The start is NaN or infinite in `x[1]`.")
 
     gaps = np.where(np.arange(20) == 3, np.nan, Y)
-    for y in [gaps, pd.Series(gaps), gaps.tolist(), np.nan_to_num(gaps, nan=1e300)]:
+    for y in [gaps, pd.Series(gaps), gaps.tolist(), np.nan_to_num(gaps, nan=np.inf)]:
         with pytest.warns(RuntimeWarning) as caught:
             result = solver(lambda p, t, y, _: line(p, t, y), [1, 1], (T, y, np.roll(gaps, 1)))
         assert str(caught[-1].message).endswith(
@@ -190,9 +212,7 @@ def line(p, t, y):
 
 
 def main():
-    least_squares(line, [1, 1], (2_459_000 + t, t))  # Julian dates
-    least_squares(line, [1, 1], (2**40 + np.arange(20), t))  # wrap
-    least_squares(line, [1, 1], (t, t[:, None]))  # shapes
+    least_squares(lambda p: p - 1, 0)  # scalar
     least_squares(line, [1, 1, 1], (t, np.sin(t)))  # idle
     least_squares(line, [1, 1], (t, np.r_[np.nan, t[1:]]))  # NaN
     least_squares(lambda p: np.exp(p), [1, 1])
@@ -211,9 +231,7 @@ def test_warnings_and_errors_reach_a_real_script(form, tmp_path):
     output = subprocess.run(command, capture_output=True, text=True, check=False).stderr
     lines = SCRIPT.splitlines()
     for comment, words in [
-        ("Julian dates", "UserWarning: `args[0]` lies so far from 0"),
-        ("wrap", "UserWarning: `args[0]` holds integers"),
-        ("shapes", "UserWarning: In `fun`, the model and the data meet"),
+        ("scalar", "UserWarning: `fun` returns a scalar"),
         ("idle", "RuntimeWarning: The run converged to a minimum. But `x[2]` never"),
         ("NaN", "RuntimeWarning: The run could not start. `args[1]`"),
     ]:

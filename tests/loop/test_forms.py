@@ -87,7 +87,7 @@ def test_another_model_or_length_compiles_only_its_evaluations(solver, programs)
         assert len(seen) == programs
 
 
-def test_a_rare_case_is_compiled_when_it_is_met():
+def test_a_rare_case_is_compiled_when_it_is_met(x64):
     def residuals(p, weight):  # Without the weight, the last variable is redundant.
         return decay(p, T, Y) + p[3] * (1 + weight * T)
 
@@ -98,7 +98,7 @@ def test_a_rare_case_is_compiled_when_it_is_met():
         assert fit.success
         assert np.isnan(fit.stderr[3]) == (weight == 0)
         counts.append(len(seen))
-    assert counts[1:] == [0, 1, 0]
+    assert counts[1:] == [0, 2, 0]  # The careful method, and the long probe.
 
 
 def test_errors_and_intervals_of_another_length_compile_only_the_function():

@@ -19,13 +19,12 @@ ONES, SLOPE = LINE
 METHOD = careful.CarefulFit(Layout.of(np.zeros(())), np.dtype(float))
 
 
-def review(model, first_norm=9.0, row=0.0, not_finite=False, **fields):
-    """The state after a descent from (1, 1) has terminated with this model."""
-    trail = Trail(
-        np.maximum(model.column_norms, 1), first_norm**2 / 2, Resumption(1e-3, False, False)
-    )
-    problem = Problem(None, (np.ones(2),), max_steps=99)
-    state, _ = METHOD.begin(problem, Outcome((model.x,), 0, 0, 0, 0, Ending(trail, None)))
+def review(model, first_norm=9.0, start=1, row=0.0, not_finite=False, **fields):
+    """The state after a descent from (`start`, `start`) has terminated with this model."""
+    largest, no_marks = np.maximum(model.column_norms, 1), np.zeros(2, bool)
+    trail = Trail(largest, first_norm**2 / 2, Resumption(1e-3, False, False), 0)
+    problem = Problem(None, (np.full(2, float(start)),), max_steps=99)
+    state, _ = METHOD.begin(problem, Outcome((model.x,), 0, 0, 0, 0, Ending(trail, None, no_marks)))
     model = model._replace(secant_rows=row * np.eye(2))
     s = state.stepper._replace(model=model, not_finite=np.bool_(not_finite))
     if fields:  # A point with the same residuals has been examined before.
@@ -36,11 +35,15 @@ def review(model, first_norm=9.0, row=0.0, not_finite=False, **fields):
 
 
 def test_a_clear_minimum_ends_the_run(in_numpy):
-    assert review(model_of()).phase == Phase.FINISHED
+    assert review(model_of(), start=2).phase == Phase.FINISHED
 
 
 def test_a_minimum_that_no_descent_has_led_to_is_perturbed(in_numpy):
-    assert review(model_of(), first_norm=0.2).phase == Phase.PERTURBING
+    assert review(model_of(), first_norm=0.2, start=2).phase == Phase.PERTURBING
+
+
+def test_so_is_one_with_a_variable_that_has_stayed_at_its_start(in_numpy):
+    assert review(model_of(x=[5, 1])).phase == Phase.PERTURBING
 
 
 def test_a_lack_of_digits_ends_the_run(in_numpy):
@@ -70,7 +73,7 @@ def test_the_perturbation_follows_a_valley_in_which_the_secant_rows_have_stopped
 
 
 def test_the_examined_point_stands_unless_the_return_finds_a_minimum(in_numpy):
-    assert review(model_of([ONES, 0 * SLOPE]), phase=Phase.RETURNING).best.point.x[0] == 7
+    assert review(model_of(residuals=NOISE + 1), phase=Phase.RETURNING).best.point.x[0] == 7
     assert review(model_of(), phase=Phase.RETURNING).best.point.x[0] == 1
 
 

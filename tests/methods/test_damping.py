@@ -14,7 +14,7 @@ def after(*steps, model=None):
     """The damping, from 1, after steps with these actual and predicted reductions."""
     state, model = damping.start(1, float), model or model_of()
     for actual, predicted in np.array(steps, float):
-        accepted = damping.is_acceptable(actual, predicted)
+        accepted = damping.is_acceptable(model, actual, predicted, True)
         state = damping.update(state, model, accepted, actual, predicted, EPS)
     return state
 
@@ -27,6 +27,17 @@ def test_the_damping_follows_nielsen():
 
 def test_the_damping_falls_fast_for_a_linear_model():
     np.testing.assert_allclose([after((0.11, 0.1)).value, after((0.1, 0.1)).value], [0.2, 1e-3])
+
+
+def test_a_bold_step_must_keep_more_of_its_promise():
+    assert damping.is_acceptable(model_of(), 0.05, 0.5, short=True)
+    assert damping.is_acceptable(model_of(), 0.01, 0.1, short=False)
+    assert not damping.is_acceptable(model_of(), 0.05, 0.5, short=False)
+    assert damping.is_acceptable(model_of(), 0.25, 0.5, short=False)
+
+
+def test_the_steps_away_from_a_saddle_are_not_idle():
+    assert after(*[(1e-10, 1e-11)] * 20).idle == 0
 
 
 def test_the_slopes_give_a_reduction_that_rounding_hides():
@@ -59,7 +70,7 @@ def test_a_column_that_has_shrunk_keeps_its_damping():
 def test_a_variable_with_little_effect_is_damped_by_its_size():
     model = model_of(LINE * [[100], [1e-6]])
     own = weights(model, model.column_norms) / model.jac_scale**2  # For a step as long as itself.
-    np.testing.assert_allclose(own[1], 300 * model.cost)
+    np.testing.assert_allclose(own[1], model.cost)
 
 
 def test_the_others_are_solved_again_when_one_stops_on_a_bound():

@@ -42,12 +42,6 @@ def test_the_summary_counts_points_and_degrees_of_freedom():
     assert "\n21 points.\n" in fit_line(max_steps=0).summary()
 
 
-@slow
-def test_the_summary_shows_data_that_were_broadcast():
-    with pytest.warns(UserWarning, match="broadcast"):
-        assert "441 points" in fit_line(y=Y[:, None]).summary()
-
-
 def rows_of(x, reasons=None):
     size = sum(map(np.size, x.values()))
     reasons = np.zeros(size, int) if reasons is None else reasons

@@ -67,7 +67,11 @@ def problems(families):
         yield name, np.ones(3), (kind, *noise())
     for kind, family in enumerate(families, len(ILL_POSED)):
         for number, case in enumerate(raw_grading.cases(family, 12, seed=1)):
-            yield f"{family} {number}", np.append(case.start, 1)[:3], (kind, case.t, case.y)
+            yield (
+                f"{family} {number}",
+                np.append(case.start, 1)[:3],
+                (kind, *map(jnp.asarray, case[1:3])),
+            )
 
 
 def never_active(p):
@@ -99,7 +103,7 @@ def assert_same(plain, other, rtol, name):
         assert not np.any(abs(other_x - x) > 0.1 * stderr), name
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*so far from 0")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     ("solver", "families"),
     [(by_least_squares, RAW_FITS), (by_minimize, RAW_LIKELIHOODS)],
@@ -127,12 +131,11 @@ def test_derivatives(rtol):
 
         derivative = jax.jit(jax.jacfwd(solve))
         cut_short = derivative(0.0, 0, 3)
-        # The side of a kink on which a run ends is up to rounding, and the slopes there differ.
-        smooth = (k for k, name in enumerate(ILL_POSED) if name != "a kink")
-        return np.array([cut_short, *(derivative(0.0, k, 600) for k in smooth)])
+        return np.array([cut_short, *(derivative(0.0, k, 600) for k in range(len(ILL_POSED)))])
 
     plain, *others = map(slopes, limits())
     assert np.isfinite(plain[:2]).all()
     assert np.isnan(plain[2, :3]).all()
+    assert np.isnan(plain[1 + list(ILL_POSED).index("a kink")]).all()
     for other in others:
         np.testing.assert_allclose(other, plain, rtol=rtol**0.5, atol=rtol)

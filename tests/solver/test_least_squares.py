@@ -294,8 +294,11 @@ def test_progress(capsys):
 
 
 def test_a_scalar_loss_is_not_squared_silently():
+    for loss in ["linear", "huber"]:
+        with pytest.raises(ValueError, match="`minimize`"):
+            least_squares(lambda x: jnp.sum((x - 1) ** 2), [3, 3], loss=loss)
     with pytest.warns(UserWarning, match="`minimize`"):
-        least_squares(lambda x: jnp.sum((x - 1) ** 2), [3, 3])
+        assert least_squares(lambda x: x**2 - 4, 3).x == pytest.approx(2)
 
 
 @pytest.mark.parametrize(

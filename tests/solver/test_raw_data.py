@@ -95,13 +95,16 @@ def wide():
     ids=["quadratic in years", "cubic in years", "line in Unix time", "quintic in channels"],
 )
 def test_polynomials_in_raw_units(rtol, t, trend, degree, in_float32):
+    def solve(t, y):
+        return least_squares(polynomial, np.ones(degree + 1), (t, y))
+
+    compiled = jax.jit(solve)
     for seed in range(20):
         y = Polynomial(trend)(t - t[0]) + 0.3 * noise(len(t), seed)
-        fit = least_squares(polynomial, np.ones(degree + 1), (t, y))
-        if wide() or in_float32:
-            assert_right(fit, by_polyfit(t, y, degree))
-        else:
-            assert_refused(fit, "x[")
+        assert_right(fit := solve(t, y), by_polyfit(t, y, degree))
+        assert (fit.x.dtype == np.float32) == (in_float32 and not wide())
+        if not (wide() or in_float32):
+            assert_refused(compiled(t, y), "x[")
 
 
 @pytest.mark.parametrize("points", [10**5, 10**6, 3 * 10**6, 10**7])
@@ -129,14 +132,18 @@ def test_a_line_narrower_than_the_digits_of_its_centre(rtol, shape, centre, widt
     u = np.linspace(-6, 6, 400)
     y = height * shape(u, np) + sigma * noise(400)
     t, start = centre + width * u, {"a": 0.8 * height, "t0": centre, "w": 1.25 * width}
-    fit = least_squares(lambda p: p["a"] * shape((t - p["t0"]) / p["w"], jnp) - y, start)
+
+    def solve(t):
+        return least_squares(lambda p: p["a"] * shape((t - p["t0"]) / p["w"], jnp) - y, start)
+
     if not wide():
-        return assert_refused(fit, "t0")
+        assert_refused(jax.jit(solve)(t), "t0")
+    fit = solve(t)
     case = by_scipy(
         lambda p, xp: p[0] * shape((u - p[1]) / p[2], xp) - y, [height, 0, 1], [1, width, width]
     )
     x, stderr = (np.array(jax.tree.leaves(tree)) for tree in (fit.x, fit.stderr))
-    return assert_right(fit._replace(x=x - [0, centre, 0], stderr=stderr), case)
+    assert_right(fit._replace(x=x - [0, centre, 0], stderr=stderr), case)
 
 
 @pytest.mark.parametrize("flux", [1e-30, 1e-20, 1e30])

@@ -103,6 +103,13 @@ def test_a_start_where_nothing_has_any_effect_stalls(fit):
     np.testing.assert_array_equal(result.x, 1)
 
 
+def test_a_descent_that_leads_into_a_saddle_leaves_it_again():
+    for start in 3 * np.random.default_rng(0).normal(size=(150, 2)):
+        fit = least_squares(lambda p: jnp.prod(p, keepdims=True) - 3, start)
+        assert np.prod(fit.x) == pytest.approx(3, 1e-4)
+        assert abs(fit.x).max() < 1e3  # From the saddle itself, a step would go anywhere.
+
+
 def test_unused_variables_singular_hessians_and_exact_fits_succeed(lanes, fit, rtol):
     def residuals(p, floor):
         return jnp.array([p[0] * p[1] - 3, floor])
@@ -157,8 +164,8 @@ def assert_ran_off(result):
     assert result.status == Status.STALLED
     assert result.nit <= 150
     assert abs(result.x).max() < 150
-    assert "ran off" in result.message
-    assert not any(word in result.message for word in ["NaN", "`tol`"])
+    assert "diverges" in result.message
+    assert "NaN" not in result.message
 
 
 def test_a_variable_that_runs_off_is_named_as_the_cause(fit, rtol):
@@ -193,7 +200,7 @@ def test_a_jump_is_no_minimum(lanes, fit):
     # In float32, rounding decides which steps the integrator takes, so another program would give
     # other residuals at the same point.
     def note(x, lane, values):
-        seen[int(lane), np.asarray(x).tobytes()] = np.ravel(values)
+        seen[int(lane), np.asarray(x, float).tobytes()] = np.ravel(values)
 
     @jax.jit  # A new callback at every call would be new code.
     def recorded(x, lane):
@@ -210,7 +217,7 @@ def test_a_jump_is_no_minimum(lanes, fit):
     np.testing.assert_allclose(results.x, np.tile([1.5, 1, 3, 1], (10, 1)), rtol=0.05)
     for lane in np.flatnonzero(results.success):
         x = np.asarray(results.x[lane])
-        matrix, values = np.reshape(jacobian(x), (80, 4)), seen[lane, x.tobytes()]
+        matrix, values = np.reshape(jacobian(x), (80, 4)), seen[lane, x.astype(float).tobytes()]
         assert np.sum((matrix @ np.linalg.lstsq(matrix, values)[0]) ** 2) < 1e-3 * values @ values
 
 
@@ -247,7 +254,7 @@ def test_messages_name_only_what_happened():
     assert "kink" in minimize(kink, np.ones(9)).message
     assert "`tol`" in minimize(fun, np.ones(9), tol=0).message
     assert "NaN" in minimize(lambda x: x + 0 * jnp.sqrt(x - 1), 3.0).message
-    assert "ran off" in minimize(lambda x: -jnp.exp(x), 3.0).message
+    assert "diverges" in minimize(lambda x: -jnp.exp(x), 3.0).message
 
 
 @compiled_only

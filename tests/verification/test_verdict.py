@@ -16,10 +16,10 @@ def test_a_saved_finding_has_signs_that_give_it_again(finding):
     assert findings.decide(findings.signs_for(np.int32(finding))) == finding
 
 
-def test_only_a_flat_direction_leaves_a_minimum():
+def test_only_a_flat_direction_or_a_corner_leaves_a_minimum():
     qualifiers = Sign.LEAST_VIOLATION, Sign.COARSE, Sign.EDGE  # These mean nothing alone.
     harmless = {sign for sign in Sign if is_minimum(findings.decide(np.int32(sign)))}
-    assert harmless == {Sign.FLAT, *qualifiers}
+    assert harmless == {Sign.SINGULAR, Sign.FLAT, Sign.SOFT, Sign.CORNER, *qualifiers}
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,12 @@ from optax_expgd._loop.method import STEP, Evaluation, Method, Outcome, Stage, S
 from optax_expgd._loop.problem import Function, Problem, Resumption
 from optax_expgd._methods.endings import Ending, Trail
 from optax_expgd._methods.levenberg_marquardt import damping, stepper
-from optax_expgd._methods.levenberg_marquardt.base import PERTURBATION, FitMethod, has_descended
+from optax_expgd._methods.levenberg_marquardt.base import (
+    PERTURBATION,
+    FitMethod,
+    has_descended,
+    has_stayed,
+)
 from optax_expgd._methods.levenberg_marquardt.stepper import Stepper
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._numerics.box import Box
@@ -50,6 +55,7 @@ class _Reviewed(NamedTuple):
     point: _Reached
     signs: jax.Array
     estimate: Estimate
+    diverging: jax.Array
     threshold: jax.Array  # A norm of the residuals below this shows that there is more to gain.
 
 
@@ -79,13 +85,15 @@ def _shortened(step: jax.Array, size: jax.Array) -> jax.Array:
     return xp.where(xp.isfinite(shorter), shorter, 0)
 
 
-def _perturbed(problem: Problem, s: Stepper[Triangle], m: ResidualModel) -> jax.Array:
+def _perturbed(
+    problem: Problem, s: Stepper[Triangle], m: ResidualModel, stranded: jax.Array
+) -> jax.Array:
     """A point to set out from again. Variables that have diverged go back to their start.
 
     The others take the step of the Jacobian alone, if that predicts a reduction. It leads along a
     curved valley in which the secant rows have stopped the descent, and to nothing at a corner.
     """
-    model, box, stranded = m.model, s.limits(problem.sides), _stranded(m)
+    model, box = m.model, s.limits(problem.sides)
     step = xp.where(of_residuals.rests_on_learning(m), m.newton.plain_step * model.jac_scale, 0)
     x = xp.where(stranded, problem.x0[0], model.x + _shortened(step, m.size))
     x = x if box is None else box.clip(x)
@@ -93,13 +101,16 @@ def _perturbed(problem: Problem, s: Stepper[Triangle], m: ResidualModel) -> jax.
     return perturbation.nearby(x, xp.where(stranded, perturbation.LONG * s.scale, short), box)
 
 
-def _stranded(m: ResidualModel) -> jax.Array:
-    return of_residuals.is_diverging(m) | (m.model.jac_scale == 0)
+def _stranded(m: ResidualModel, diverging: jax.Array) -> jax.Array:
+    lost = m.ineffective & ~of_residuals.is_switched_off(m) & ~of_residuals.has_zero_residuals(m)
+    return lost | diverging | (m.model.jac_scale == 0)
 
 
-def _is_settled(state: _Care, m: ResidualModel, finding: jax.Array) -> jax.Array:
+def _is_settled(problem: Problem, state: _Care, m: ResidualModel, finding: jax.Array) -> jax.Array:
     """Whether no perturbation could change the finding. None can make up for a lack of digits."""
-    no_saddle = has_descended(m.model.norm, state.first_norm) | of_residuals.has_zero_residuals(m)
+    no_saddle = has_descended(m.model.norm, state.first_norm)
+    no_saddle &= ~has_stayed(m.model.x, problem.x0[0], m.inverse())
+    no_saddle |= of_residuals.has_zero_residuals(m)
     minimum = (finding == Finding.MINIMUM) & m.is_conclusive() & no_saddle
     return minimum | (finding == Finding.IMPRECISE)
 
@@ -110,7 +121,7 @@ class CarefulFit(FitMethod, Method[Outcome[Ending], _Care, Ending]):
         return Stage(self._step, Evaluation(_ask, _evaluate)), Stage(self._review)
 
     def begin(self, problem: Problem, start: Outcome[Ending]) -> tuple[_Care, int]:
-        (x,), (largest, first_cost, resumption) = start.x, start.end.trail
+        (x,), (largest, first_cost, resumption, _) = start.x, start.end.trail
         scale, nan = interface.first_sizes(*problem.x0), xp.full((), xp.nan, x.dtype)
         first_damping = xp.minimum(resumption.damping, damping.FIRST)
         unexamined = findings.gather((True, Sign.UNEXAMINED))
@@ -119,7 +130,7 @@ class CarefulFit(FitMethod, Method[Outcome[Ending], _Care, Ending]):
             phase=xp.int32(Phase.DESCENDING),
             stepper=stepper.start(triangle.unknown(x, learns=True), scale, largest, first_damping),
             first_norm=xp.sqrt(2 * first_cost),
-            best=_Reviewed(_Reached(x, nan, nan), unexamined, Estimate.unknown(x), nan),
+            best=_Reviewed(_Reached(x, nan, nan), unexamined, Estimate.unknown(x), x < x, nan),
             polished=xp.int32(0),
         )
         return state, -1
@@ -145,9 +156,11 @@ class CarefulFit(FitMethod, Method[Outcome[Ending], _Care, Ending]):
         s, box, eps = state.stepper, problem.sides, self.eps
         m = of_residuals.measure(s.model, s.largest, s.scale, box, problem.absolute_sigma, eps)
         signs = m.signs() | findings.gather((s.not_finite, Sign.EDGE))
-        idle = (s.model.x == problem.x0[0]) & _stranded(m)
+        diverging = of_residuals.is_diverging(m)
+        stranded = _stranded(m, diverging)
+        estimate = m.estimate().with_idle(stranded & (s.model.x == problem.x0[0]))
         threshold = of_residuals.significantly_lower(m)
-        new = _Reviewed(_Reached.by(s, box), signs, m.estimate().with_idle(idle), threshold)
+        new = _Reviewed(_Reached.by(s, box), signs, estimate, diverging, threshold)
         finding, met = findings.decide(signs), problem.meets_tol(new.point.grad_norm)
 
         ended = phases.at_termination(state.phase, ~(new.point.norm >= state.best.threshold))
@@ -159,11 +172,11 @@ class CarefulFit(FitMethod, Method[Outcome[Ending], _Care, Ending]):
         step = xp.where(polished == 0, m.step, _shortened(m.step, m.size))
         undamped, matters = stepper.aim(s, step, box, self.layout, eps)
         worth_polishing = matters & (polished < _MOST_POLISHING)
-        phase = phases.following(ended, worth_polishing, _is_settled(state, m, finding))
+        phase = phases.following(ended, worth_polishing, _is_settled(problem, state, m, finding))
         phase = xp.where(met | ~s.model.finite, Phase.FINISHED, phase)
 
         perturbing = phase == Phase.PERTURBING
-        (perturbed,) = self.layout.round((_perturbed(problem, s, m),))
+        (perturbed,) = self.layout.round((_perturbed(problem, s, m, stranded),))
         first_damping = xp.where(perturbing, damping.FIRST, twice_the_digits(eps))
         s = undamped._replace(
             trial=xp.where(perturbing, perturbed, undamped.trial),
@@ -190,5 +203,9 @@ class CarefulFit(FitMethod, Method[Outcome[Ending], _Care, Ending]):
             grad_norm=point.grad_norm,
             stop=stop,
             signs=best.signs | findings.gather((~(ended & s.model.finite), Sign.UNEXAMINED)),
-            end=Ending(Trail(s.largest, state.first_norm**2 / 2, resumption), best.estimate),
+            end=Ending(
+                Trail(s.largest, state.first_norm**2 / 2, resumption, xp.zeros_like(norm)),
+                best.estimate,
+                best.diverging,
+            ),
         )

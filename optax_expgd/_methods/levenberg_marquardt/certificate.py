@@ -11,9 +11,15 @@ from optax_expgd._jax.arrays import xp
 from optax_expgd._jax.types import Flag
 from optax_expgd._linearization import gram
 from optax_expgd._linearization.gram import Gram
+from optax_expgd._linearization.interface import noise_levels
 from optax_expgd._numerics import blocks, cholesky
 from optax_expgd._numerics.box import Box
-from optax_expgd._verification.thresholds import exact_accuracy, half_digits, shrunk_norm
+from optax_expgd._verification.thresholds import (
+    exact_accuracy,
+    flat_rise_of_fit,
+    half_digits,
+    shrunk_norm,
+)
 
 # These are stricter than those of the examination, which judges any point that is refused here.
 _CERTAIN_ERRORS = 1e-2  # The longest Gauss-Newton step from a minimum, in standard errors...
@@ -39,13 +45,14 @@ def certify(
     step = factor.solve(xp.where(active, 0, -model.grad))
     decrement, spread = -blocks.dot((model.grad,), (step,)), xp.sqrt(factor.variances)
     degrees_of_freedom = model.points - xp.sum(~active, dtype=xp.int32)
-    scatter = xp.sqrt(total / xp.maximum(degrees_of_freedom, 1).astype(x.dtype))
-    noise = xp.where(absolute_sigma, 1, scatter)
+    scatter, noise = noise_levels(model, total, degrees_of_freedom, absolute_sigma)
 
     # Every free variable has its own effect, which has not shrunk on the way to a plateau.
     gram_error = xp.maximum(half_digits(eps), eps * model.points.astype(x.dtype))
     determined = (factor.variances * gram_error < 1) & gram.is_in_range(model.column_norms**2)
     determined &= (model.column_norms > shrunk_norm(largest, eps)) & ~on
+    reach = spread * model.jac_scale * xp.sqrt(flat_rise_of_fit(model.cost, model.rounding, eps))
+    determined &= reach < xp.maximum(xp.abs(x), scale)
     short = xp.abs(step) * model.jac_scale <= _CERTAIN_STEP * xp.maximum(xp.abs(x), scale)
     # With noise, the step is small beside the errors, and rounding beside the noise.
     least = xp.minimum(noise, scatter)

@@ -19,12 +19,14 @@ from optax_expgd._numerics import blocks
 from optax_expgd._numerics.box import Box
 from optax_expgd._verification.thresholds import ROUNDING_MARGIN, half_digits, twice_the_digits
 
-FIRST = 1e-3  # The damping of the first step.
-_SUFFICIENT = 1e-4  # The least ratio of actual to predicted reduction for an accepted step.
+FIRST = 1e-2  # The damping of the first step.
+_SUFFICIENT = 1e-4  # The least ratio of actual to predicted reduction for an accepted step...
+_FAITHFUL = 0.4  # ...and for a bold one, which could land in another basin.
+_BOLD = 0.3  # A long step is bold if it is predicted to gain this share of the cost.
+_CONCAVE = 2  # Above this ratio the cost is concave along the step, as beside a saddle.
 _FALL = 0.2  # The factor for the damping after a step with a ratio of about 1...
 _FASTEST_FALL = 1e-3  # ...and of exactly 1, so that a linear model takes few steps.
 _ACCURATE = 0.01  # The factor goes from the one to the other over this distance from 1.
-_CAUTION = 300.0  # The least weight in D, over the cost, of a step as long as its variable.
 _UNEVEN = 1e-3  # What a first step is disturbed by, over its typical entry.
 _PATIENCE = 20  # The descent terminates after this many idle steps in a row...
 _PATIENCE_IN_ROUNDING = 4  # ...or this many whose predicted reduction is mere rounding.
@@ -35,6 +37,10 @@ class Damping(NamedTuple):
     value: jax.Array
     rise: jax.Array  # The factor for it if the next trial is rejected.
     idle: jax.Array  # Steps in a row that have gained next to nothing.
+
+    @property
+    def has_risen(self) -> jax.Array:
+        return self.rise > 2
 
     @property
     def has_stagnated(self) -> jax.Array:
@@ -57,8 +63,11 @@ def reduction(old: Linearization, fall: jax.Array, slopes: jax.Array, eps: float
     return xp.where(xp.abs(fall) <= cost_error(old, eps), -slopes / 2, fall)
 
 
-def is_acceptable(actual: jax.Array, predicted: jax.Array) -> jax.Array:
-    return (predicted > 0) & (actual > _SUFFICIENT * predicted)
+def is_acceptable(
+    old: Linearization, actual: jax.Array, predicted: jax.Array, short: jax.Array
+) -> jax.Array:
+    least = xp.where(short | (predicted < _BOLD * old.cost), _SUFFICIENT, _FAITHFUL)
+    return (predicted > 0) & (actual > least * predicted)
 
 
 def _fall(ratio: jax.Array) -> jax.Array:
@@ -70,9 +79,13 @@ def _fall(ratio: jax.Array) -> jax.Array:
 def _idle_steps(
     damping: Damping, old: Linearization, gain: jax.Array, predicted: jax.Array, eps: float
 ) -> jax.Array:
-    """A step is idle if its `gain` is below half the digits of the cost, and far below noise."""
+    """A step is idle if its `gain` is below half the digits of the cost, and far below noise.
+
+    The first steps away from a saddle gain as little, but they are never idle.
+    """
     share = xp.minimum(half_digits(eps), _IDLE_SHARE / xp.maximum(old.points, 1).astype(gain.dtype))
-    idle = xp.where(gain <= share * old.cost, damping.idle + 1, 0)
+    concave = gain > _CONCAVE * abs(predicted)
+    idle = xp.where((gain <= share * old.cost) & ~concave, damping.idle + 1, 0)
     in_rounding = 2 * xp.abs(predicted) <= ROUNDING_MARGIN * old.rounding
     return xp.where(in_rounding, damping.idle + _PATIENCE // _PATIENCE_IN_ROUNDING, idle)
 
@@ -98,8 +111,9 @@ def weights(
     damping: Damping, model: Linearization, largest: jax.Array, scale: jax.Array, box: Box | None
 ) -> tuple[jax.Array, jax.Array]:
     """λ·D, where D comes from the `largest` norm of each column so far; and the free variables."""
-    # A variable with little effect is damped by its size, or one step would throw it far away.
-    floor = xp.sqrt(_CAUTION * model.cost) * model.jac_scale / xp.maximum(xp.abs(model.x), scale)
+    # A step as long as its variable weighs at least as much as the cost. Otherwise one with little
+    # effect would be thrown far away.
+    floor = xp.sqrt(model.cost) * model.jac_scale / xp.maximum(xp.abs(model.x), scale)
     weights = xp.square(xp.sqrt(damping.value) * xp.maximum(largest / model.column_norms, floor))
     free = (model.jac_scale > 0) & xp.isfinite(weights)
     if box is not None:

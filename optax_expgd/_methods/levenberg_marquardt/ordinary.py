@@ -20,7 +20,12 @@ from optax_expgd._loop.method import STEP, Evaluation, Method, Outcome, Stage, S
 from optax_expgd._loop.problem import Function, Problem, Resumption
 from optax_expgd._methods.endings import Ending, Trail
 from optax_expgd._methods.levenberg_marquardt import certificate, damping, stepper
-from optax_expgd._methods.levenberg_marquardt.base import PERTURBATION, FitMethod, has_descended
+from optax_expgd._methods.levenberg_marquardt.base import (
+    PERTURBATION,
+    FitMethod,
+    has_descended,
+    has_stayed,
+)
 from optax_expgd._methods.levenberg_marquardt.stepper import Stepper
 from optax_expgd._numerics import blocks, trees
 from optax_expgd._verification import findings, perturbation
@@ -97,14 +102,17 @@ class OrdinaryFit(FitMethod, Method[None, _Attempt, Ending]):
         )
 
     def _certify(self, problem: Problem, state: _Attempt, _: None) -> _Attempt:
-        """Ends the attempt. But a run that has hardly descended may have started on a saddle, which
-        the Jacobian cannot show, so it first sets out again from a perturbed point.
+        """Ends the attempt. But if the cost or some variable has hardly changed, this may be a
+        saddle, which the Jacobian cannot show. The run then first sets out from a perturbed point.
         """
         s, model, box = state.stepper, state.stepper.model, problem.sides
         certain, estimate = certificate.certify(
             model, s.largest, s.scale, box, problem.absolute_sigma, self.eps
         )
-        settled = state.is_off_saddles | estimate.exact | problem.meets_tol(s.grad_norm(box))
+        stayed = ~state.no_saddle & has_stayed(model.x, state.origin, estimate.inverse)
+        settled = (
+            state.is_off_saddles & ~stayed | estimate.exact | problem.meets_tol(s.grad_norm(box))
+        )
         again = certain & ~settled
         short = PERTURBATION * xp.minimum(s.size, model.jac_scale * xp.sqrt(2 * model.cost))
         short = short if box is None else xp.where(box.holds(model.x, model.grad), 0, short)
@@ -138,5 +146,9 @@ class OrdinaryFit(FitMethod, Method[None, _Attempt, Ending]):
             grad_norm=s.grad_norm(problem.sides),
             stop=xp.where(worse | ~(accepted | cut_short), xp.int32(Stop.IN_DOUBT), stop),
             signs=findings.gather((~certain, Sign.UNEXAMINED)),
-            end=Ending(Trail(s.largest, state.origin_cost, resumption), state.estimate),
+            end=Ending(
+                Trail(s.largest, state.origin_cost, resumption, xp.zeros_like(model.cost)),
+                state.estimate,
+                xp.zeros_like(model.x, bool),
+            ),
         )

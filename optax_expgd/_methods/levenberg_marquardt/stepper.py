@@ -78,8 +78,8 @@ def observe(s: Stepper[_Model], new: _Model, box: Box | None, eps: float) -> Ste
     grad = grad * new.unit / old.unit
     fall, error = old.cost - new.cost_in(old.unit), damping.cost_error(old, eps)
     actual = damping.reduction(old, fall, inner(old.grad + grad, step), eps)
-    accepted = new.finite & (s.fresh | damping.is_acceptable(actual, s.predicted))
     short = xp.all(xp.abs(new.x - old.x) <= _SHORT * s.size)
+    accepted = new.finite & (s.fresh | damping.is_acceptable(old, actual, s.predicted, short))
     landed = box is not None and xp.any(box.on(new.x) & (new.x != old.x))
     updated = damping.update(s.damping, old, accepted, actual, s.predicted, eps)
     return s._replace(
@@ -87,12 +87,16 @@ def observe(s: Stepper[_Model], new: _Model, box: Box | None, eps: float) -> Ste
         largest=xp.where(accepted, xp.maximum(s.largest, new.column_norms), s.largest),
         damping=trees.where(s.fresh, s.damping, updated),
         fresh=xp.zeros_like(s.fresh),
-        first=s.fresh,
+        first=s.fresh | s.first & ~accepted,
         inside=s.inside | landed & ~new.finite,
         not_finite=~new.finite,
         too_far=~accepted & ~short & (fall < -error),
         descending=accepted | ~s.fresh,
     )
+
+
+def _least_change(model: Linearization, eps: float) -> jax.Array:
+    return least_reduction(eps) * model.cost + model.noise
 
 
 def aim(
@@ -106,7 +110,7 @@ def aim(
     trial = xp.where(xp.isfinite(model.x + change), model.x + change, model.x)
     (trial,) = layout.round((trial if box is None else box.clip(trial),))
     expected = model.predict(interface.equilibrated(model, trial - model.x))
-    matters = expected.change > least_reduction(eps) * model.cost + model.noise
+    matters = expected.change > _least_change(model, eps)
     return s._replace(trial=trial, predicted=expected.reduction), matters
 
 
@@ -123,5 +127,7 @@ def propose(s: Stepper[_Model], box: Box | None, layout: Layout, eps: float) -> 
 
         step = damping.within(limits, model, step, solve_again)
     s, matters = aim(s, xla.once(step) * model.jac_scale, box, layout, eps)
+    # Beside a saddle, a damped step changes the residuals little, and yet lowers the cost.
+    matters |= ~s.damping.has_risen & (s.predicted > _least_change(model, eps))
     worthwhile = (matters | s.too_far) & xp.any(s.trial != model.x) & accurate
     return s._replace(descending=s.descending & worthwhile & ~s.damping.has_stagnated)

@@ -125,7 +125,9 @@ def _examine(
         # Only where the gradient is next to 0 does a curved valley show no negative curvature.
         level = state.passed & (not introspection.undoes_its_steps(state.opt_state))
         saddle = findings.gather((True, Sign.NEGATIVE_CURVATURE))
-        signs = jnp.where(level & m.newton.indefinite, saddle, findings.only(m.signs(), ~Sign.FLAT))
+        signs = jnp.where(
+            level & m.newton.indefinite, saddle, findings.only(m.signs(), ~Sign.SINGULAR)
+        )
         return mesh.like((signs, blocks.length(m.change)), x)
 
     unknown = findings.gather((True, Sign.UNEXAMINED)), jnp.full((), jnp.nan, layout.dtype)
@@ -218,6 +220,7 @@ class AnyOptimizer(Method[Earlier | None, _Watched, OptimizerEnding]):
             refuted = (found == Finding.SADDLE) | wrapped & (found == Finding.DIVERGED)
             close = (found == Finding.MINIMUM) & (distance <= half_digits(point.eps) * point.size)
             signs = jnp.where(ended & (refuted | close), examined, signs)
+            signs |= findings.only(examined, findings.TO_PROBE)
             opt_state = introspection.with_finding(opt_state, ended & refuted, found)
         reached = verdict.reach(stop, findings.decide(signs))
         stands = reached.success | (reached.finding == Finding.SADDLE)
@@ -229,5 +232,7 @@ class AnyOptimizer(Method[Earlier | None, _Watched, OptimizerEnding]):
             tol=jnp.maximum(tol, jnp.where(stands, point.norm, 0)),
             start_scale=state.scale,
             idle=introspection.has_idle(opt_state) & is_minimum(introspection.finding(opt_state)),
+            decrease=state.scale,
+            noise=jnp.zeros_like(state.scale),
         )
         return Outcome(point.x, point.value, point.norm, stop, signs, end)

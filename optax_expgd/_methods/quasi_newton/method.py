@@ -80,7 +80,7 @@ class _Examination(NamedTuple):
     conclusive: jax.Array
     step: Blocks
     unit: Blocks
-    coarsest: Blocks
+    blamed: Blocks  # Marks the variables that diverge, or else the one that costs the most digits.
     metric: jax.Array | None  # For a few variables, an equilibrated inverse to go on with.
 
 
@@ -125,14 +125,9 @@ def _informed(d: Descent, found: _Examination) -> Descent:
 
 
 def _to_examine(problem: Problem, state: _Course) -> _Anchor:
-    d, check, _ = state.run
-    # A curvature of 0 may have underflowed, unless the fit is exact or a bound has ended a term.
-    suspect = d.value != 0
-    if problem.box is not None:
-        suspect &= blocks.every(xp.logical_not, problem.box.on(d.anchor))
-    had_effect = each(lambda had: had & suspect, check.had_effect)
+    d = state.run.descent
     spacing = verification.spacing(d, state.evaluated.precision)
-    history = History(d.value, d.decrease, d.scale, d.steps, had_effect)
+    history = History(d.value, d.decrease, d.scale, d.steps, seen=d.noise)
     return _Anchor(d.anchor, problem.box, verification.sizes(d), spacing, history)
 
 
@@ -140,7 +135,9 @@ def _examine(function: Function, at: _Anchor) -> _Examination:
     hessians = Hessians(function, at.x, at.box, at.spacing)
     m = of_function.measure(Quadratic(hessians, at.x, at.size), at.history)
     metric = None if m.newton.spectrum is None else m.spectrum.metric
-    return _Examination(m.signs(), m.is_conclusive(), m.change, m.unit, m.coarsest, metric)
+    signs = m.signs()
+    blamed = trees.where(findings.decide(signs) == Finding.DIVERGED, m.drifting, m.coarsest)
+    return _Examination(signs, m.is_conclusive(), m.change, m.unit, blamed, metric)
 
 
 def _noted(
@@ -149,10 +146,10 @@ def _noted(
     """Before the last termination, a finding counts only if it saves a perturbation."""
     finding = findings.decide(found.signs)
     certain = (finding == Finding.MINIMUM) & found.conclusive | (finding == Finding.UNTESTED)
-    blamed = last & (finding == Finding.IMPRECISE)
+    blamed = last & ((finding == Finding.IMPRECISE) | (finding == Finding.DIVERGED))
     return check._replace(
         workspace=each(
-            lambda p, b: xp.where(blamed, b.astype(p.dtype), p), check.workspace, found.coarsest
+            lambda p, b: xp.where(blamed, b.astype(p.dtype), p), check.workspace, found.blamed
         ),
         finding=xp.where(last, check.finding, xp.where(certain, finding, Finding.NOT_STATIONARY)),
         had_effect=each(lambda had, unit: had | (unit > 0), check.had_effect, found.unit),
@@ -270,9 +267,8 @@ class QuasiNewton(Method[ExpBFGSState | None, _Course, OptimizerEnding]):
             (~last & self.dense, _CERTIFY),
             otherwise=_EXAMINE,
         )
-        state = state._replace(
-            x=x, evaluated=trial._replace(x=()), signs=xp.zeros_like(state.signs)
-        )
+        lasting = findings.only(state.signs, Sign.SOFT)
+        state = state._replace(x=x, evaluated=trial._replace(x=()), signs=lasting)
         return state.then(stage, d, check)
 
     def _probes(self, problem: Problem, state: _Course) -> Blocks:
@@ -313,14 +309,21 @@ class QuasiNewton(Method[ExpBFGSState | None, _Course, OptimizerEnding]):
             tol=problem.tol_at(success, norm),
             start_scale=first_norm * xp.maximum(1, blocks.length(problem.x0)),
             idle=introspection.has_idle(own) & is_minimum(finding),
+            decrease=d.decrease,
+            noise=d.noise,
         )
         value = xp.where(started, d.value, first_value).astype(self.dtype)
-        return Outcome(d.anchor, value, norm, stop, findings.signs_for(finding), end)
+        signs = findings.signs_for(finding) | findings.only(state.signs, findings.TO_PROBE)
+        return Outcome(d.anchor, value, norm, stop, signs, end)
 
     def ending(self, outcome: Outcome[OptimizerEnding]) -> Ending:
         """Without its state it could not resume, so it leaves that to SQP."""
         (had_effect,) = introspection.effective(outcome.end.opt_state)
         one = xp.ones_like(outcome.grad_norm)
-        first_value = outcome.value.astype(one.dtype) + saved.decrease(outcome.end.opt_state)
+        first_value = outcome.value.astype(one.dtype) + outcome.end.decrease
         resumption = Resumption(one, one < 0, one > 0)
-        return Ending(Trail(had_effect.astype(one.dtype), first_value, resumption), None)
+        return Ending(
+            Trail(had_effect.astype(one.dtype), first_value, resumption, outcome.end.noise),
+            None,
+            xp.zeros_like(had_effect),
+        )

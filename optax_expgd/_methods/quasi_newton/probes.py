@@ -23,6 +23,7 @@ from optax_expgd._optimizers.expbfgs.dense import Dense
 from optax_expgd._optimizers.expbfgs.descent import Descent
 from optax_expgd._verification.thresholds import (
     ROUNDING_MARGIN,
+    flat_rise,
     half_digits,
     negligible_reduction,
     third_of_digits,
@@ -88,4 +89,8 @@ def certify(
         wide = Box(box.lower[None], box.upper[None])
         minimum &= xp.all(xp.where(free[None], ~wide.on(probes), wide.holds(probes, grads)))
     roots = blocks.products(steps.T, factor.inverse)
-    return Certificate(minimum, blocks.products(roots, roots), free)
+    inverse, (size,) = blocks.products(roots, roots), verification.sizes(d)
+    reach = scale * xp.sqrt(
+        jacobian.diagonal(inverse) * flat_rise(d.value, d.decrease, d.noise, eps)
+    )
+    return Certificate(minimum & xp.all(reach < size), inverse, free)

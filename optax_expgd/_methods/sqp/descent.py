@@ -95,6 +95,11 @@ class SQPDescent(NamedTuple):
     def violated(self) -> jax.Array:
         return ~(self.violations <= self.tolerance[: len(self.weights)])
 
+    def is_at_upper(self, multipliers: jax.Array) -> jax.Array:
+        """Which limit holds each row, or is the nearer."""
+        nearer = self.limits.upper - self.point.rows < self.point.rows - self.limits.lower
+        return xp.where(multipliers != 0, multipliers < 0, nearer)
+
     @property
     def is_feasible(self) -> jax.Array:
         return ~xp.any(self.violated)

@@ -4,6 +4,8 @@ import jax
 
 from optax_expgd._covariance.inverse import Inverse
 from optax_expgd._examination import of_constraints
+from optax_expgd._examination.of_function import FunctionModel
+from optax_expgd._examination.probe.floor import Constrained
 from optax_expgd._jax.arrays import xp
 from optax_expgd._loop.forms import Form
 from optax_expgd._loop.problem import Problem
@@ -24,8 +26,10 @@ def _stand_at(form: Form, problem: Problem) -> SQPDescent:
     return d._replace(point=form.get(evaluate(d.query)), last=d.step)
 
 
-def examine(form: Form, problem: Problem) -> tuple[jax.Array, Inverse, jax.Array]:
-    """The signs, the inverse of the curvature, and the gradient of the Lagrangian."""
+def examine(
+    form: Form, problem: Problem
+) -> tuple[FunctionModel, jax.Array, Inverse, jax.Array, Constrained]:
+    """The model, its signs and its inverse; the gradient of the Lagrangian; and the active set."""
     d = _stand_at(form, problem)
     at, t = d.point, multipliers.tangent(d)
     m = measurements.of_lagrangian(problem.function, d, t, None, None)
@@ -37,4 +41,8 @@ def examine(form: Form, problem: Problem) -> tuple[jax.Array, Inverse, jax.Array
         (~feasible, Sign.OUTSIDE),
         (m.decrement + measurements.slack(d, t) > m.negligible, Sign.SLOPE),
     )
-    return signs, of_constraints.inverse(m, t.directions, d.eps), t.lagrangian.grad
+    assert problem.limits is not None
+    rows = Constrained.of(
+        problem.limits, t.lagrangian.weights.multipliers, t.strong, d.is_at_upper(t.multipliers)
+    )
+    return m, signs, of_constraints.inverse(m, t.directions, d.eps), t.lagrangian.grad, rows

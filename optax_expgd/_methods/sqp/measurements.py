@@ -24,7 +24,7 @@ from optax_expgd._numerics import orthogonal
 from optax_expgd._numerics.blocks import inner, times
 from optax_expgd._numerics.box import Box
 from optax_expgd._verification import findings, perturbation
-from optax_expgd._verification.findings import Sign
+from optax_expgd._verification.findings import Finding, Sign
 from optax_expgd._verification.thresholds import (
     ROUNDING_MARGIN,
     digits,
@@ -73,12 +73,10 @@ def slack(d: SQPDescent, t: Tangent) -> jax.Array:
 
 def _history(d: SQPDescent, t: Tangent) -> History:
     at, terms = d.point, t.lagrangian.terms
-    # Along constraints a variable may well have no curvature. It is lost only without any slope.
-    lost = (d.largest > 0) & (terms == 0) & (xp.abs(at.x) >= d.scales.greatest / 2)
     # Towards the edge of its domain a value may vanish and keep its slope, as a root does.
     decrease = xp.where(d.undefined, 0, d.scales.highest - at.value)
     noise = d.scales.rounding(at, terms)
-    return History(at.value, decrease, (d.scales.extent,), None, (lost & (at.value != 0),), noise)
+    return History(at.value, decrease, (d.scales.extent,), None, noise)
 
 
 def _is_least_violation(d: SQPDescent, t: Tangent, m: FunctionModel) -> jax.Array:
@@ -136,7 +134,11 @@ def _of_fit(
     signs = fit.signs() | findings.gather((_underflows(linear), Sign.COARSE))
     # Where the Jacobian is singular, the step of Gauss and Newton means nothing. The Hessian may
     # still show a strict minimum, and nothing left to gain.
-    strict = (m.signs() == 0) & m.is_conclusive() & ~findings.has(signs, Sign.COARSE)
+    strict = (
+        (findings.decide(m.signs()) == Finding.MINIMUM)
+        & m.is_conclusive()
+        & ~findings.has(signs, Sign.COARSE)
+    )
     strict &= m.decrement <= ROUNDING_MARGIN * d.eps * d.point.value
     signs = xp.where(strict, findings.only(signs, ~(Sign.SLOPE | Sign.DRIFT)), signs)
     short_of_it = findings.has(signs, Sign.SLOPE) & d.is_feasible

@@ -99,8 +99,7 @@ def _violation(d: SQPDescent) -> tuple[jax.Array, jax.Array]:
 
 def _rows(end: Candidate) -> Rows:
     d, found = end
-    nearer_upper = d.limits.upper - d.point.rows < d.point.rows - d.limits.lower
-    at_upper = xp.where(found.multipliers != 0, found.multipliers < 0, nearer_upper)
+    at_upper = d.is_at_upper(found.multipliers)
     own = found.multipliers[: len(d.weights)]
     active = ActiveSet(own, found.doubts, found.strong, at_upper, found.redundant, d.step.unit)
     equalities = xp.sum((d.limits.lower == d.limits.upper) & d.active, dtype=xp.int32)
@@ -123,7 +122,7 @@ class SQP(Method[Outcome[Ending] | None, _Sequence, Ending]):
         (x,) = problem.x0 if start is None else start.x
         d = first_descent(problem, x, self.precision, self.is_fit)
         if start is not None:
-            largest, first_value, _ = start.end.trail
+            largest, first_value, *_ = start.end.trail
             scales = d.scales._replace(highest=xp.fmax(d.scales.highest, first_value))
             d = d._replace(largest=largest / interface.first_sizes(*problem.x0), scales=scales)
         if (earlier := problem.resumption) is not None:
@@ -145,6 +144,11 @@ class SQP(Method[Outcome[Ending] | None, _Sequence, Ending]):
         no = xp.zeros_like(d.ended)
         resumption = Resumption(descent.FIRST_REACH / xp.max(last.reach), no, ~no)
         largest = d.largest * interface.first_sizes(*problem.x0)
-        ending = Ending(Trail(largest, d.scales.highest, resumption), found.estimate, _rows(end))
+        ending = Ending(
+            Trail(largest, d.scales.highest, resumption, xp.zeros_like(norm)),
+            found.estimate,
+            xp.zeros_like(d.point.x, bool),
+            _rows(end),
+        )
         value = xp.asarray(d.point.value, self.dtype)
         return Outcome((d.point.x,), value, norm, stop, found.signs, ending)

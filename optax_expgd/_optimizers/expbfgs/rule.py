@@ -129,7 +129,6 @@ def _start(
     d = descent.restart(descent.accept(d, True, trial, box), informed=False)
     # This gives the first direction a length of about 1, in any units of the value.
     unit = 1 / blocks.total(lambda g, w: xp.abs(g * w), stop_gradient(d.grad), d.scale)
-    # Inside `shard_map`, `full_like` of jax 0.7 refuses a value that differs between devices.
     diagonal = each(lambda w: xp.where(xp.isfinite(unit), unit, xp.ones_like(w)), d.scale)
     no, zero = xp.zeros_like(d.descending), xp.zeros_like(d.noise)
     d = d._replace(noise=zero, decrease=zero, polishing=no, inside=no, descending=~no)

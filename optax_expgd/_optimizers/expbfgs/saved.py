@@ -129,19 +129,26 @@ def final_finding(state: ExpBFGSState) -> jax.Array:
     return jnp.where(state.finished, state.control.grade, Finding.UNTESTED)
 
 
-def with_finding(state: ExpBFGSState, when: jax.Array, finding: jax.Array) -> ExpBFGSState:
-    control = state.control._replace(grade=jnp.where(when, finding, state.control.grade))
-    solved = jnp.where(when, is_minimum(finding), state.solved)
-    return state._replace(control=control, solved=solved)
+def with_finding(
+    state: ExpBFGSState, when: jax.Array, finding: jax.Array, marks: Blocks
+) -> ExpBFGSState:
+    """The `marks` are kept for `blamed`, if they are for the variables that the state has."""
+    control = state.control._replace(grade=xp.where(when, finding, state.control.grade))
+    state = state._replace(
+        control=control, solved=xp.where(when, is_minimum(finding), state.solved)
+    )
+    if list(map(jnp.shape, marks)) != list(map(jnp.shape, state.distance)):
+        return state
+    return state._replace(
+        distance=each(
+            lambda m, old: xp.where(when, m.astype(old.dtype), old), marks, state.distance
+        )
+    )
 
 
 def blamed(state: ExpBFGSState) -> Blocks:
-    """If the finding is `IMPRECISE`, a mark on the variable that is to be centred."""
-    return state.distance
-
-
-def decrease(state: ExpBFGSState) -> jax.Array:
-    return state.control.initial
+    """Marks the variable that is to be centred, or those that diverge, by the finding."""
+    return each(lambda mark: mark == 1, state.distance)
 
 
 def was_rejected(state: ExpBFGSState) -> jax.Array:

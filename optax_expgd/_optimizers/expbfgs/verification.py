@@ -38,7 +38,7 @@ class Verification(NamedTuple):
     threshold: jax.Array  # A value below this is a significant reduction.
     had_effect: Blocks  # Whether a variable has been seen with a gradient.
     workspace: Blocks  # To save memory, one vector serves the next two properties in turn.
-    # A run that ends as `IMPRECISE` leaves a mark in it, on the variable that is to be centred.
+    # A run that ends as `IMPRECISE` or `DIVERGED` marks the variables to blame in it, with 1.
 
     @property
     def perturbation(self) -> Blocks:
@@ -85,8 +85,11 @@ def spacing(d: Descent, precision: Precision) -> Blocks:
 
 
 def ended_phase(d: Descent, check: Verification) -> jax.Array:
-    """The phase that a termination of the descent ends."""
-    return phases.at_termination(check.phase, d.value < check.threshold)
+    """The phase that a termination of the descent ends.
+
+    Where the gradient has underflowed, perturbations alone could lower the value for ever.
+    """
+    return phases.at_termination(check.phase, (d.value < check.threshold) & (d.grad_norm > 0))
 
 
 def is_last_termination(d: Descent, check: Verification) -> jax.Array:

@@ -36,6 +36,7 @@ _NOTES = {
     Reason.IMPRECISE: "rounding hides the minimum",
     Reason.OFF_CENTRE: "rounding hides the minimum; centre this variable, or its data",
     Reason.NO_EFFECT: "not determined by the data: it never had an effect",
+    Reason.DIVERGING: "no minimum: it diverges, or lies on a plateau",
     Reason.SMALL_SCALE: "no error: `f_scale` is too small beside the noise",
     Reason.NOT_FINITE: "the fit failed: this start is NaN or infinite",
 }

@@ -94,8 +94,8 @@ def test_a_minimum_without_curvature(centre, rtol):
 @pytest.mark.parametrize(
     ("fun", "words"),
     [
-        (lambda x: -x[0], "ran off"),
-        (lambda x: 1 + jnp.exp(-x[2]) + x[0] ** 2, "ran off"),
+        (lambda x: -x[0], "diverges"),
+        (lambda x: 1 + jnp.exp(-x[2]) + x[0] ** 2, "diverges"),
         (lambda x: jnp.abs(x[0] - 0.3) + jnp.abs(x[2] - x[1]), "kink"),
         (lambda x: jnp.sqrt(x[0]) + x[2] ** 2, "NaN or infinite"),
     ],
@@ -119,9 +119,12 @@ def test_a_start_that_is_not_finite():
 def test_a_line_whose_data_are_too_far_from_their_origin():
     t = 1e7 + np.arange(20, dtype=np.float32)
     y = 0.5 * (t - 1e7) + np.random.default_rng(0).normal(size=20).astype(np.float32)
-    fit = tied(least_squares, lambda p: p[0] + p[1] * t - y, [1, 1])
-    assert not fit.success
-    assert "Rounding hides the minimum" in fit.message
+
+    def solve(t):
+        return tied(least_squares, lambda p, t: p[0] + p[1] * t - y, [1, 1], (t,))
+
+    assert "Rounding hides the minimum" in jax.jit(solve)(t).message
+    assert solve(t).x[1] == pytest.approx(np.polyfit(np.arange(20), y, 1)[0], 1e-4)
 
 
 @pytest.mark.parametrize(("unit", "span"), [(1e-22, 1), (1, 1e-25)], ids=["residuals", "column"])
@@ -135,7 +138,7 @@ def test_a_line_whose_squares_underflow(unit, span):
     np.testing.assert_allclose(fit.stderr[:2] / units, errors, rtol=1e-3)
 
 
-def test_a_decay_whose_squares_underflow_is_right_or_told_to_use_float64():
+def test_a_decay_whose_squares_underflow_is_right():
     t, rng = np.linspace(0, 4, 20), np.random.default_rng(0)
     y = np.exp(-t) + 0.01 * rng.normal(size=20)
     best, covariance = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), t, y)
@@ -146,9 +149,9 @@ def test_a_decay_whose_squares_underflow_is_right_or_told_to_use_float64():
     units = np.logspace(-20, -16, 40)
     fits = [tied(least_squares, residuals, rng.lognormal(0, 1, 2), unit) for unit in units]
     for fit in fits:
-        right = np.all(abs(fit.x[:2] - best) < np.diag(covariance) ** 0.5 / 2)
-        assert right if fit.success else "jax_enable_x64" in fit.message
-    assert 5 <= sum(fit.success for fit in fits) <= 35
+        assert fit.success
+        assert np.all(abs(fit.x[:2] - best) < np.diag(covariance) ** 0.5 / 2)
+    assert 5 <= sum(fit.x.dtype == np.float32 for fit in fits) <= 35
 
 
 def test_a_fit_goes_on_where_the_trust_region_has_hidden_a_reduction(x64):
@@ -257,7 +260,7 @@ def test_an_entropy_has_no_such_limit(rtol):
 @pytest.mark.parametrize("fun", [lambda x: 0.0, lambda x: (x[0] - 0.7) ** 2], ids=["0", "flat"])
 def test_multipliers_of_zero_make_no_saddle(rtol, fun):
     both = NonlinearConstraint(lambda x: [x @ x - 4, x[0] - x[1] ** 2], 0, 0)
-    for start in 2 * np.random.default_rng(0).normal(size=(8, 4)):
+    for start in 2 * np.random.default_rng(0).normal(size=(30, 4)):
         result = minimize(fun, start, constraints=both)
         assert result.success
         np.testing.assert_allclose([*both.fun(result.x), result.fun], 0, atol=rtol)
